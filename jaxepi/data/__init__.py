@@ -1,0 +1,1 @@
+"""Getting data in: files, calendars and the published data sets."""

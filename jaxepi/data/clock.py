@@ -1,0 +1,80 @@
+"""Model time and calendar time."""
+
+import dataclasses
+import datetime
+import numbers
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.errors import InputError, unknown_name
+
+DAYS_PER_UNIT = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """Converts between the data's times and the model's.
+
+    Numeric times are model times as they are. Dates are counted from `origin`, in `unit`.
+    """
+
+    origin: pd.Timestamp | None = None
+    unit: str = "day"
+
+    @classmethod
+    def starting(cls, t0: Any, unit: str) -> Self:
+        """The clock of a problem that starts at `t0`: a date becomes model time 0."""
+        if unit not in DAYS_PER_UNIT:
+            raise unknown_name("time unit", unit, DAYS_PER_UNIT)
+        if isinstance(t0, str | datetime.date | np.datetime64):
+            return cls(_as_dates([t0], "`t0`")[0], unit)
+        return cls(None, unit)
+
+    def to_model_time(self, times: Any, place: str = "The time") -> np.ndarray:
+        """A sequence of the data's times, numbers or dates, as model times. `place` names it in errors."""
+        index = pd.Index(times)
+        if index.hasnans:
+            raise InputError(f"{place} has a missing value. Every row needs a time.")
+        is_numeric = all(isinstance(each, numbers.Real) and not isinstance(each, bool) for each in index)
+        if self.origin is None:
+            if not is_numeric:
+                raise InputError(
+                    f"{place} holds {index[0]!r}, but `t0` is a number. Give both as numbers, or both as dates."
+                )
+            if not np.isfinite(values := index.to_numpy(float)).all():
+                raise InputError(f"{place} must be finite.")
+            return values
+        if is_numeric:
+            raise InputError(
+                f"{place} holds numbers, but `t0` is a date. Give both as numbers, or both as dates."
+            )
+        return (
+            (_as_dates(index, place) - self.origin) / pd.Timedelta(days=DAYS_PER_UNIT[self.unit])
+        ).to_numpy(float)
+
+    def to_labels(self, times: Any) -> np.ndarray:
+        """Model times as the data gives them: numbers, or dates to the second."""
+        times = np.asarray(times, float)
+        if self.origin is None:
+            return times
+        seconds = np.round(times * DAYS_PER_UNIT[self.unit] * 86400).astype("timedelta64[s]")
+        return (self.origin.to_datetime64() + seconds).astype("datetime64[s]")
+
+    def phrase(self, time: float) -> str:
+        """A model time in a sentence: "at time 3" or "on 2019-11-19"."""
+        if self.origin is None:
+            return f"at time {time:.8g}"
+        return f"on {pd.Timestamp(self.to_labels(time)[()])}".removesuffix(" 00:00:00")
+
+
+def _as_dates(values: Any, place: str) -> pd.DatetimeIndex:
+    """Dates by the local calendar, so that a change to summer time does not shorten a day."""
+    if isinstance(values, pd.PeriodIndex):
+        raise InputError(f"{place} holds periods. Give the date on which each one ends instead.")
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")).tz_localize(None)
+    except (ValueError, TypeError) as error:
+        cause = str(error).partition(". You might")[0].splitlines()[0]
+        raise InputError(f"{place} must hold numbers, or dates such as 2019-11-19. {cause}.") from None

@@ -1,0 +1,51 @@
+"""The errors and warnings that users meet, and the helpers that word them."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class JaxepiError(Exception):
+    """Base of every error that jaxepi raises on purpose. The message gives place, cause and repair."""
+
+
+class InputError(JaxepiError, ValueError):
+    """A model, data set, setting or file cannot be used as given."""
+
+
+class ComputationError(JaxepiError, RuntimeError):
+    """A simulation or a fit could not be completed."""
+
+
+class JaxepiWarning(UserWarning):
+    """The input is usable, but may not mean what was intended."""
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[object], where: str = "") -> InputError:
+    """Build the error for a name that is not among `valid`, suggesting the nearest that is."""
+    names = [str(each) for each in valid]
+    folded = {each.casefold(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.4)
+    message = f"Unknown {kind} {name!r}{' ' + where if where else ''}."
+    if nearest:
+        message += f" Did you mean {folded[nearest[0]]!r}?"
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return InputError(f"{message} Choose from: {listed}." if names else f"{message} There are none.")
+
+
+def require_whole(name: str, value: Any, least: int = 1) -> int:
+    """Return a setting as an int, or say why it is not a whole number of at least `least`."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and float(value).is_integer() and value >= least):
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require_between(name: str, value: Any, low: float, high: float) -> float:
+    """Return a setting as a float, or say why it is not strictly between `low` and `high`."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and low < value < high):
+        wanted = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        raise InputError(f"`{name}` must be a number {wanted}, not {value!r}.")
+    return float(value)

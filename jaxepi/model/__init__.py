@@ -1,0 +1,1 @@
+"""What a model says: its parameters, compartments, flows, forcing and interventions."""

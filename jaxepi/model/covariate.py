@@ -1,0 +1,66 @@
+"""A measured quantity that drives the model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.fields import Forcing, Real
+
+
+class Covariate(Forcing):
+    """A table of values, interpolated in time. A run that would read outside the table is refused.
+
+    Args:
+        times: Increasing model times.
+        values: One value, or one array, for each time.
+        interpolation: "linear", or "constant" to hold each value until the next time.
+    """
+
+    times: Any
+    values: Real
+    interpolation: str = eqx.field(static=True)
+
+    def __init__(self, times: Any, values: Any, interpolation: str = "linear") -> None:
+        if interpolation not in ("linear", "constant"):
+            raise unknown_name("interpolation", interpolation, ["linear", "constant"])
+        if np.asarray(times).dtype.kind not in "iuf":
+            raise InputError(
+                "A covariate's times must be numbers in model time; for dates, the days since `t0`."
+            )
+        self.times = np.array(times, float)
+        self.values = values if isinstance(values, jax.Array) else np.asarray(values)
+        self.interpolation = interpolation
+        if self.times.ndim != 1 or self.times.size < 2 or self.values.shape[:1] != self.times.shape:
+            raise InputError(
+                f"A covariate needs two or more times and one value for each, not times of shape "
+                f"{self.times.shape} and values of shape {self.values.shape}."
+            )
+        if not (np.diff(self.times) > 0).all():
+            after = self.times[np.argmin(np.diff(self.times) > 0)]
+            raise InputError(f"A covariate's times must increase, but do not after {after:g}.")
+
+    def __call__(self, t: Any) -> Array:
+        """The interpolated value at time `t`."""
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        row = jnp.searchsorted(times, t, side="right", method="scan_unrolled") - 1
+        if self.interpolation == "constant":
+            return values[jnp.maximum(row, 0)]
+        row = jnp.clip(row, 0, times.size - 2)
+        weight = (t - times[row]) / (times[row + 1] - times[row])
+        weight = jnp.clip(weight, 0, 1).reshape(jnp.shape(t) + (1,) * (values.ndim - 1))
+        return (1 - weight) * values[row] + weight * values[row + 1]
+
+    def jumps(self, start: float, end: float) -> ArrayLike:
+        """Every time in the table: the value or its slope jumps there."""
+        return self.times
+
+    def covers(self) -> tuple[float, float]:
+        """The first and last time in the table."""
+        first, last = np.asarray(self.times)[[0, -1]]
+        return float(first), float(last)

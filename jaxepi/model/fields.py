@@ -1,0 +1,213 @@
+"""Parameters as annotated fields: their supports, their checks and their variation in time."""
+
+import abc
+import dataclasses
+import functools
+import inspect
+import math
+import sys
+import typing
+from typing import Annotated, Any, Self, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxepi.errors import InputError, unknown_name
+
+Tree = TypeVar("Tree")
+
+
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """The values a parameter may take. A fixed value may lie on an end; an estimate stays inside."""
+
+    low: float
+    high: float
+    description: str
+
+    def contains(self, value: ArrayLike) -> np.ndarray:
+        """Whether each element is a finite number within the ends."""
+        number = np.asarray(value, float)
+        return np.isfinite(number) & (number >= self.low) & (number <= self.high)
+
+
+REAL = Support(-math.inf, math.inf, "a finite number")
+POSITIVE = Support(0.0, math.inf, "finite and not negative")
+PROBABILITY = Support(0.0, 1.0, "between 0 and 1")
+
+Real: TypeAlias = Annotated[Any, REAL]
+"""A parameter that may take any value. It is estimated as it is."""
+Positive: TypeAlias = Annotated[Any, POSITIVE]
+"""A parameter that cannot be negative. It is estimated on the log scale."""
+Probability: TypeAlias = Annotated[Any, PROBABILITY]
+"""A parameter between 0 and 1. It is estimated on the logit scale."""
+
+_BY_NAME = {"Real": REAL, "Positive": POSITIVE, "Probability": PROBABILITY}
+
+
+@functools.cache
+def supports(module_class: type) -> dict[str, Support]:
+    """The support of each field that is annotated with one."""
+    found = {}
+    for owner in reversed(module_class.__mro__):
+        for name, hint in inspect.get_annotations(owner).items():
+            found[name] = _support_of(hint, getattr(sys.modules.get(owner.__module__), "__dict__", {}))
+    return {name: support for name, support in found.items() if support is not None}
+
+
+def _support_of(hint: Any, namespace: dict[str, Any]) -> Support | None:
+    if isinstance(hint, Support):
+        return hint
+    if isinstance(hint, str):  # postponed annotations, perhaps of a class whose module is gone
+        words = [part.strip().rpartition(".")[2] for part in hint.split("|")]
+        options = [_support_of(namespace.get(word), {}) or _BY_NAME.get(word) for word in words]
+    else:
+        options = [_support_of(part, namespace) for part in typing.get_args(hint)]
+    return next(filter(None, options), None)
+
+
+class Parameterised(eqx.Module):
+    """A module whose annotated fields are checked against their supports."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Name a mistyped or missing parameter before the constructor stumbles on it."""
+        accepted = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        if (args or kwargs) and not any(
+            each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in accepted
+        ):
+            names = [each.name for each in accepted]
+            for name in kwargs:
+                if name not in names:
+                    raise unknown_name("parameter", name, names, f"of {cls.__name__}")
+            for each in accepted[len(args) :]:
+                if each.default is each.empty and each.name not in kwargs:
+                    raise InputError(f"{cls.__name__} needs a value for `{each.name}`.")
+        return super().__new__(cls)
+
+    def __check_init__(self) -> None:
+        for name, support in supports(type(self)).items():
+            check_value(f"{type(self).__name__}'s `{name}`", getattr(self, name), support)
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with some fields changed."""
+        names = [field.name for field in dataclasses.fields(self)]
+        for name in values:
+            if name not in names:
+                raise unknown_name("parameter", name, names, f"of {type(self).__name__}")
+        copy = _with_fields(self, values)
+        for owner in type(self).__mro__:
+            if "__check_init__" in vars(owner):
+                owner.__check_init__(copy)  # type: ignore[attr-defined]
+        return copy
+
+
+class Forcing(Parameterised):
+    """A function of time. Give one for any `Positive`, `Probability` or `Real` field to make it vary.
+
+    The field then holds the current value inside `flows`, and the value at the start inside `initial`.
+    Subclass it and write `__call__`; its own annotated fields can be estimated.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, t: Any) -> Array:
+        """The value at time `t`."""
+
+    def jumps(self, start: float, end: float) -> ArrayLike:
+        """The times at which the value jumps. Extra times, and times outside `start` to `end`, are harmless."""
+        return np.empty(0)
+
+    def covers(self) -> tuple[float, float]:
+        """The first and last time at which the value is known."""
+        return -math.inf, math.inf
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any part of `tree` is abstract, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_above_zero(place: str, value: Any) -> None:
+    """Refuse a concrete 0 where only positive values make sense."""
+    if not (isinstance(value, Forcing) or is_traced(value)) and (
+        value is None or np.any(np.asarray(value) == 0)
+    ):
+        raise InputError(f"{place} must be above 0, not {value}.")
+
+
+def check_value(place: str, value: Any, support: Support) -> None:
+    """Refuse a concrete value outside its support."""
+    if value is None or isinstance(value, Forcing) or is_traced(value):
+        return
+    try:
+        numbers = np.asarray(value)
+    except ValueError:
+        numbers = np.asarray(None)
+    if numbers.dtype.kind not in "iuf":
+        raise InputError(f"{place} must be a number, an array of numbers or a Forcing, not {value!r}.")
+    outside = numbers[~support.contains(numbers)]
+    if outside.size:
+        raise InputError(f"{place} must be {support.description}, not {outside.flat[0]:g}.")
+
+
+def _with_fields(module: Tree, values: dict[str, Any]) -> Tree:
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # type: ignore[arg-type]
+        object.__setattr__(copy, field.name, values.get(field.name, getattr(module, field.name)))
+    return copy
+
+
+def _map_fields(change: Any, tree: Tree) -> Tree:
+    """Apply `change(value, support)` to each field of every Parameterised in `tree`, innermost first."""
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, Parameterised):
+            return node
+        known = supports(type(node))
+        names = [field.name for field in dataclasses.fields(node) if not field.metadata.get("static")]
+        return _with_fields(
+            node, {name: change(_map_fields(change, getattr(node, name)), known.get(name)) for name in names}
+        )
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Parameterised))
+
+
+def with_arrays(tree: Tree) -> Tree:
+    """Hold every parameter as a float array, so that a new value never causes a new compilation."""
+
+    def as_array(value: Any, support: Support | None) -> Any:
+        if support is None or value is None or isinstance(value, Forcing):
+            return value
+        return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
+
+    return jax.tree.map(
+        lambda leaf: np.array(leaf) if isinstance(leaf, float) else leaf, _map_fields(as_array, tree)
+    )
+
+
+def at_time(tree: Tree, t: Any) -> Tree:
+    """Replace each Forcing that stands in for a parameter by its value at time `t`."""
+    return _map_fields(
+        lambda value, support: value(t) if support and isinstance(value, Forcing) else value, tree
+    )
+
+
+def forcings(tree: Any, prefix: str = "") -> dict[str, Forcing]:
+    """Every Forcing inside `tree`, nested ones included, by its dotted path."""
+    found = {}
+    flattened = jax.tree.leaves_with_path(
+        tree, is_leaf=lambda node: isinstance(node, Forcing) and node is not tree
+    )
+    for path, node in flattened:
+        if isinstance(node, Forcing):
+            name = prefix + jax.tree_util.keystr(path, simple=True, separator=".")
+            found |= {name: node} | forcings(node, name + ".")
+    return found
+
+
+def on_device(tree: Tree) -> Tree:
+    """Turn NumPy arrays into JAX's, which is what users' code meets when it is compiled."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -1,0 +1,44 @@
+"""A data stream laid on the time grid."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxepi.model.fields import at_time
+from jaxepi.observe.families import Observation
+
+
+class Stream(eqx.Module):
+    """One column of data and its observation model.
+
+    Attributes:
+        family: The observation model.
+        values: A datum for each row of the grid: NaN where it is missing or the stream has no row.
+        resets: Whether the stream's tally empties after each row.
+    """
+
+    family: Observation
+    values: Any
+    resets: Any
+
+    def mean(self, time: Array, seen: Array) -> Array:
+        """The reported share of what is seen."""
+        return at_time(self.family, time).reporting * seen
+
+    def distribution(self, time: Array, seen: Array) -> dist.Distribution:
+        """The distribution of a datum."""
+        return at_time(self.family, time).given(seen)
+
+    def log_likelihood(self, row: Any, time: Array, seen: Array) -> Array:
+        """The log density of a row's datum: 0 if it is missing, and −∞ rather than NaN."""
+        value = jnp.asarray(self.values)[row]
+        observed = ~jnp.isnan(value)
+        # A missing row is scored on harmless stand-ins, since a NaN there would reach the gradient.
+        distribution = self.distribution(time, jnp.where(observed, seen, 1.0))
+        stand_in = jax.lax.stop_gradient(distribution.support.feasible_like(value))
+        log_density = distribution.log_prob(jnp.where(observed, value, stand_in))
+        return jnp.where(observed, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), 0.0).sum()

@@ -1,0 +1,1 @@
+"""A model, a process, data and observation models, joined and checked."""

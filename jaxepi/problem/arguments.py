@@ -1,0 +1,63 @@
+"""Reading a problem's `observe` and `estimate`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.fields import at_time, on_device
+from jaxepi.model.model import Model
+from jaxepi.observe.families import Observation
+from jaxepi.problem.parameters import Leaf, with_leaves
+
+
+def check_observe(observe: Any) -> None:
+    """Refuse anything but observation models by column name."""
+    if not isinstance(observe, Mapping) or not observe:
+        raise InputError(
+            "`observe` must be a dict from data columns to observation models, with at least one."
+        )
+    for name, family in observe.items():
+        if not isinstance(name, str):
+            raise InputError(f"The column {name!r} needs a name that is text. Rename it.")
+        if not isinstance(family, Observation):
+            raise InputError(
+                f"The stream {name!r} needs an observation model such as Poisson(Prevalence('I')), not {family!r}."
+            )
+
+
+def estimated_names(estimate: Any) -> list[str]:
+    """The names in `estimate`, in whichever form it was given."""
+    return [estimate] if isinstance(estimate, str) else list(estimate or ())
+
+
+def priors_by_leaf(estimate: Any, leaves: Mapping[str, Leaf]) -> dict[str, Any]:
+    """Each estimated array with its prior or None. Naming a module estimates every array in it."""
+    priors = {}
+    for name in estimated_names(estimate):
+        inside = [name] if name in leaves else [leaf for leaf in leaves if leaf.startswith(f"{name}.")]
+        if not inside:
+            raise unknown_name("parameter", name, leaves, "in `estimate`")
+        for leaf in inside:
+            if leaf in priors:
+                raise InputError(f"`estimate` names `{leaf}` twice.")
+            priors[leaf] = estimate[name] if isinstance(estimate, Mapping) else None
+    return priors
+
+
+def check_pulses_stay(model: Model, changes: Mapping[str, Any], t0: float) -> None:
+    """Refuse changes that move a pulse. Its times are part of the grid, so they would be ignored."""
+
+    def times(params: Mapping[str, Any]) -> list[Any]:
+        return [
+            pulse.times
+            for pulse in at_time(on_device(with_leaves(model, params)), t0).interventions().values()
+        ]
+
+    original = times({})
+    for name, value in changes.items() if original else ():
+        if not all(map(np.array_equal, original, times({name: value}))):
+            raise InputError(
+                f"`{name}` sets the time of a pulse, which cannot be estimated or varied. Build a problem for each candidate time and compare them."
+            )

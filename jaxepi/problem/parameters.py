@@ -1,0 +1,223 @@
+"""Parameters by their dotted names, and the one transform to an unconstrained vector."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, biject_to, constraints
+
+from jaxepi.errors import InputError
+from jaxepi.model.fields import POSITIVE, PROBABILITY, REAL, Support, supports
+
+Params = dict[str, Any]
+"""Values on their natural scale, by dotted name."""
+
+_CONSTRAINTS = {
+    REAL: constraints.real,
+    POSITIVE: constraints.positive,
+    PROBABILITY: constraints.unit_interval,
+}
+
+
+class Leaf(NamedTuple):
+    """A named float array among a tree's leaves. `support` is None if its field has no annotation."""
+
+    index: int
+    value: Any
+    support: Support | None
+
+
+def named_leaves(tree: Any) -> dict[str, Leaf]:
+    """Every float array in `tree`, by dotted path."""
+    found = {}
+    for index, (path, value) in enumerate(jax.tree.leaves_with_path(tree)):
+        if eqx.is_inexact_array(value):
+            owner = tree
+            for key in path[:-1]:
+                owner = (
+                    getattr(owner, key.name)
+                    if hasattr(key, "name")
+                    else owner[key.key if hasattr(key, "key") else key.idx]
+                )
+            support = supports(type(owner)).get(getattr(path[-1], "name", ""))
+            found[jax.tree_util.keystr(path, simple=True, separator=".")] = Leaf(index, value, support)
+    return found
+
+
+def with_leaves(tree: Any, params: Mapping[str, Any]) -> Any:
+    """`tree` with those of `params` that it has put in their places."""
+    leaves, layout = jax.tree.flatten(tree)
+    for name, leaf in named_leaves(tree).items():
+        if name in params:
+            leaves[leaf.index] = params[name]
+    return layout.unflatten(leaves)
+
+
+class Transform(eqx.Module):
+    """The map between estimated parameters and one unconstrained vector, a *position*."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    constraints: tuple[Any, ...]
+
+    @classmethod
+    def of_fields(cls, leaves: Mapping[str, Leaf]) -> Self:
+        """Onto the supports of the parameters' fields: log for `Positive`, logit for `Probability`."""
+        shapes = tuple(np.shape(leaf.value) for leaf in leaves.values())
+        return cls(
+            tuple(leaves), shapes, tuple(_CONSTRAINTS[leaf.support or REAL] for leaf in leaves.values())
+        )
+
+    @classmethod
+    def of_priors(cls, priors: Mapping[str, Distribution]) -> Self:
+        """Onto the supports of the priors."""
+        return cls(
+            tuple(priors),
+            tuple(prior.shape() for prior in priors.values()),
+            tuple(prior.support for prior in priors.values()),
+        )
+
+    def _free_shapes(self) -> list[tuple[int, ...]]:
+        return [
+            biject_to(each).inverse_shape(shape)
+            for each, shape in zip(self.constraints, self.shapes, strict=True)
+        ]
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each parameter lies in a position."""
+        ends = np.cumsum([0, *map(math.prod, self._free_shapes())]).tolist()
+        return {name: slice(start, end) for name, start, end in zip(self.names, ends, ends[1:], strict=False)}
+
+    @property
+    def size(self) -> int:
+        """The length of a position."""
+        return sum(map(math.prod, self._free_shapes()))
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each element of each parameter, such as `beta[2]`."""
+        return [
+            label
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for label in element_labels(name, shape)
+        ]
+
+    def _pieces(self, position: Array) -> list[tuple[Any, Array]]:
+        parts = zip(self.constraints, self.slices.values(), self._free_shapes(), strict=True)
+        return [
+            (biject_to(each), position[..., place].reshape(position.shape[:-1] + shape))
+            for each, place, shape in parts
+        ]
+
+    def constrain(self, position: Array) -> Params:
+        """The parameters at a position, or at each of a batch of positions."""
+        return {
+            name: forward(piece)
+            for name, (forward, piece) in zip(self.names, self._pieces(position), strict=True)
+        }
+
+    def unconstrain(self, params: Mapping[str, Any]) -> Array:
+        """The position of some parameter values."""
+        parts = zip(self.names, self.constraints, self.shapes, strict=True)
+        pieces = [
+            biject_to(each).inv(jnp.broadcast_to(jnp.asarray(params[name], float), shape)).ravel()
+            for name, each, shape in parts
+        ]
+        return jnp.concatenate(pieces) if pieces else jnp.zeros(0)
+
+    def log_jacobian(self, position: Array) -> Array:
+        """log |d parameters / d position|."""
+        terms = [
+            forward.log_abs_det_jacobian(piece, forward(piece)).sum()
+            for forward, piece in self._pieces(position)
+        ]
+        return sum(terms, jnp.zeros(()))
+
+
+def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    """`name` for a scalar, or `name[0]`, `name[1]`, ... for the elements of an array."""
+    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
+
+
+class Prior(eqx.Module):
+    """Independent priors on the estimated parameters, and the transform onto their supports."""
+
+    distributions: tuple[Distribution, ...]
+    transform: Transform
+
+    @classmethod
+    def of(cls, priors: Mapping[str, Any], leaves: Mapping[str, Leaf]) -> Self:
+        """Check each prior against its parameter. A scalar prior applies to every element of an array."""
+        checked = {name: _checked_prior(name, prior, leaves[name]) for name, prior in priors.items()}
+        return cls(tuple(checked.values()), Transform.of_priors(checked))
+
+    @property
+    def by_name(self) -> dict[str, Distribution]:
+        """Each parameter's prior."""
+        return dict(zip(self.transform.names, self.distributions, strict=True))
+
+    def natural_log_density(self, params: Mapping[str, Any]) -> Array:
+        """The log prior density of values on their natural scale."""
+        terms = [
+            jnp.where(jnp.all(prior.support(params[name])), prior.log_prob(params[name]).sum(), -jnp.inf)
+            for name, prior in self.by_name.items()
+        ]
+        return sum(terms, jnp.zeros(()))
+
+    def log_density(self, position: Array) -> Array:
+        """The log prior density of a position, with the Jacobian."""
+        return self.natural_log_density(self.transform.constrain(position)) + self.transform.log_jacobian(
+            position
+        )
+
+    def sample(self, key: Array) -> Params:
+        """One draw of every parameter."""
+        keys = jax.random.split(key, len(self.distributions))
+        return {
+            name: prior.sample(each) for (name, prior), each in zip(self.by_name.items(), keys, strict=True)
+        }
+
+
+def _checked_prior(name: str, prior: Any, leaf: Leaf) -> Distribution:
+    if not isinstance(prior, Distribution):
+        raise InputError(
+            f"The prior of `{name}` must be a NumPyro distribution such as LogNormal(0, 1), not {prior!r}."
+        )
+    kind, shape = type(prior).__name__, np.shape(leaf.value)
+    if prior.is_discrete:
+        raise InputError(
+            f"The prior of `{name}`, {kind}, is discrete. Estimated parameters need continuous priors."
+        )
+    if prior.shape() != shape:
+        try:
+            prior = prior.expand(shape[: len(shape) - prior.event_dim])
+        except ValueError:
+            pass
+        if prior.shape() != shape:
+            raise InputError(
+                f"The prior of `{name}` has shape {prior.shape()}, but the parameter has shape {shape}."
+            )
+    low, high = _bounds(prior.support)
+    if leaf.support and (np.any(low < leaf.support.low) or np.any(high > leaf.support.high)):
+        choices = "Beta, Uniform" if leaf.support == PROBABILITY else "LogNormal, Gamma, HalfNormal"
+        raise InputError(
+            f"The prior of `{name}`, {kind}, reaches from {np.min(low):g} to {np.max(high):g}, but the parameter "
+            f"must be {leaf.support.description}. Use {choices} or a truncated distribution."
+        )
+    return prior
+
+
+def _bounds(constraint: Any) -> tuple[Any, Any]:
+    if constraint is constraints.simplex:
+        return 0.0, 1.0
+    if hasattr(constraint, "base_constraint"):
+        return _bounds(constraint.base_constraint)
+    return np.asarray(getattr(constraint, "lower_bound", -np.inf)), np.asarray(
+        getattr(constraint, "upper_bound", np.inf)
+    )

@@ -1,0 +1,303 @@
+"""Problem: what every method takes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+
+from jaxepi.data.clock import Clock
+from jaxepi.errors import ComputationError, InputError, unknown_name
+from jaxepi.model.fields import REAL, check_value, is_traced, with_arrays
+from jaxepi.model.model import Model
+from jaxepi.model.structure import Structure, check_coverage
+from jaxepi.observe.families import Observation
+from jaxepi.problem.arguments import check_observe, check_pulses_stay, estimated_names, priors_by_leaf
+from jaxepi.problem.parameters import Params, Prior, Transform, with_leaves
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.problem.streams import Schedule, check_values, column, lay_on_grid, schedule_of
+from jaxepi.process.base import Process, StochasticProcess
+from jaxepi.process.fault import Fault
+from jaxepi.process.grid import Grid
+from jaxepi.process.simulate import check_start, prepare
+from jaxepi.random.seeds import require_float64
+
+_derived = functools.partial(dataclasses.field, init=False, repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A model, a process, data and observation models. Everything is checked when it is built.
+
+    Attributes:
+        model: The model. Its values are fixed, or the starting point where they are estimated.
+        process: How the model moves, such as `ODE()` or `ChainBinomial(dt=0.25)`.
+        data: A DataFrame indexed by time, or a dict of Series, each with its own times. NaN is missing.
+        t0: When the model's `initial()` holds: a number or a date, like the data's times.
+        observe: An observation model for each column of the data that is to be fitted.
+        estimate: The parameters to estimate: a list of names, or a dict from names to NumPyro priors.
+            A stream's parameter is `"column.field"`, and one inside a module is `"field.inner"`.
+        time_unit: For data with dates, the unit of the model's rates: "hour", "day", "week", "month"
+            or "year". Model time is then 0 at `t0`.
+    """
+
+    model: Model
+    process: Process
+    data: Any
+    t0: Any
+    observe: Mapping[str, Observation]
+    estimate: Mapping[str, Any] | Sequence[str] = ()
+    time_unit: str = "day"
+
+    clock: Clock = _derived()
+    structure: Structure = _derived()
+    schedules: dict[str, Schedule] = _derived()
+    space: StateSpace = _derived()
+    transform: Transform = _derived()
+    _prior: Prior | None = _derived()
+
+    def __post_init__(self) -> None:
+        require_float64()
+        define = functools.partial(object.__setattr__, self)
+        check_observe(self.observe)
+        clock = Clock.starting(self.t0, self.time_unit)
+        t0 = float(clock.to_model_time([self.t0], "`t0`")[0])
+        schedules = {
+            name: schedule_of(name, column(self.data, name), family, clock, t0)
+            for name, family in self.observe.items()
+        }
+        last = max(schedule.times[-1] for schedule in schedules.values())
+        model, process, structure = prepare(self.model, self.process, t0, last)
+        families = with_arrays(dict(self.observe))
+        for name, family in families.items():
+            family.projection.check(structure, f"in the stream {name!r}")
+            check_coverage({name: family}, schedules[name].times[0], schedules[name].times[-1])
+            check_values(name, schedules[name], family, clock, t0)
+        grid = Grid.covering(
+            model, structure, t0, [times for each in schedules.values() for times in (each.times, each.opens)]
+        )
+        space = StateSpace(
+            model,
+            process,
+            grid,
+            {name: lay_on_grid(schedules[name], families[name], grid) for name in schedules},
+        )
+        priors = priors_by_leaf(self.estimate, space.parameters())
+        leaves = {name: space.parameters()[name] for name in priors}
+        given = {name: prior for name, prior in priors.items() if prior is not None}
+        prior = with_arrays(Prior.of(given, leaves))
+        check_start(model, process, t0)
+        check_pulses_stay(model, {name: leaf.value * 0.999 + 1e-4 for name, leaf in leaves.items()}, t0)
+
+        # Copies, so that later changes to the user's objects cannot change the problem.
+        define(
+            "data",
+            {name: each.copy() for name, each in self.data.items()}
+            if isinstance(self.data, Mapping)
+            else self.data.copy(),
+        )
+        define("observe", dict(self.observe))
+        define(
+            "estimate",
+            dict(self.estimate) if isinstance(self.estimate, Mapping) else estimated_names(self.estimate),
+        )
+        define("clock", clock)
+        define("structure", structure)
+        define("schedules", schedules)
+        define("space", space)
+        define("transform", with_arrays(Transform.of_fields(leaves)))
+        define("_prior", prior if len(given) == len(priors) else None)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed."""
+        arguments = [field.name for field in dataclasses.fields(self) if field.init]
+        for name in changes:
+            if name not in arguments:
+                raise unknown_name("argument", name, arguments, "of Problem")
+        return dataclasses.replace(self, **changes)
+
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        """A copy whose model and observation models hold these values, such as a fit's `params`."""
+        values = self._as_arrays(params)
+        observe = with_leaves(with_arrays(dict(self.observe)), values)
+        return self.replace(
+            model=with_leaves(self.space.model, values),
+            observe={name: observe[name] for name in self.observe},
+        )
+
+    @property
+    def params(self) -> Params:
+        """The current value of each estimated parameter."""
+        leaves = self.space.parameters()
+        return {name: plain(leaves[name].value) for name in self.transform.names}
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether the process is random, so that the likelihood needs a particle filter."""
+        return isinstance(self.process, StochasticProcess)
+
+    @property
+    def has_priors(self) -> bool:
+        """Whether every estimated parameter has a prior."""
+        return self._prior is not None
+
+    @property
+    def prior(self) -> Prior:
+        """The priors of the estimated parameters."""
+        if self._prior is None:
+            name = next(
+                name
+                for name in self.estimate
+                if not isinstance(self.estimate, Mapping) or self.estimate[name] is None
+            )
+            raise InputError(
+                f"`{name}` has no prior. Give `estimate` as a dict, such as {{{name!r}: dist.LogNormal(0, 1)}}, or use `mle` or `if2`."
+            )
+        return self._prior
+
+    @property
+    def _free(self) -> Transform:
+        return self.transform if self._prior is None else self._prior.transform
+
+    def unconstrain(self, params: Mapping[str, Any] | None = None) -> Array:
+        """The unconstrained vector that `log_density` takes, at `params` or else at the current values."""
+        return self._free.unconstrain(self.params | self.checked(params or {}))
+
+    def constrain(self, position: Array) -> Params:
+        """The parameters at an unconstrained vector, or at each of a batch."""
+        return self._free.constrain(jnp.asarray(position))
+
+    def log_likelihood(self, params: Mapping[str, Any] | None = None) -> Array:
+        """An ODE's log-likelihood, constants included, with any parameters changed. −∞ if the solve fails."""
+        self.require_deterministic("log_likelihood")
+        return _log_likelihood(self.space, self.checked(params or {}))
+
+    def log_density(self, position: Array | Mapping[str, Any]) -> Array:
+        """An ODE's log posterior density up to a constant; without priors, its log-likelihood.
+
+        It works under `jit`, `vmap` and `grad`. The density is that of the coordinates you give: a vector
+        is unconstrained (see `unconstrain`) and includes the Jacobian; a dict holds natural values.
+        """
+        if isinstance(position, Mapping):
+            params = self.params | self.checked(position)
+            return self.log_likelihood(params) + (
+                self.prior.natural_log_density(params) if self.has_priors else 0
+            )
+        if jnp.shape(position) != (self._free.size,):
+            raise InputError(
+                f"`position` must be a vector of length {self._free.size}, not of shape {jnp.shape(position)}."
+            )
+        position = jnp.asarray(position, float)
+        return self.log_likelihood(self.constrain(position)) + (
+            self.prior.log_density(position) if self.has_priors else 0
+        )
+
+    def numpyro_model(self) -> Callable[..., None]:
+        """An ODE problem as a NumPyro model, with a site for each parameter and each stream's observed rows.
+
+        Call it with `observed=False` to draw the data too, as in `Predictive(model, ...)(key, observed=False)`.
+        """
+        self.require_deterministic("numpyro_model")
+        priors = self.prior.by_name
+
+        def model(observed: bool = True) -> None:
+            space = self.space.with_params(
+                {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+            )
+            run = space.run()
+            for name, stream in space.streams.items():
+                rows = self.rows(name, observed=True)
+                seen = jnp.where(run.path.fault.happened, 1.0, run.seen[name][rows])
+                distribution = jax.vmap(stream.distribution)(space.grid.times[rows], seen)
+                if rows.size:
+                    numpyro.sample(name, distribution, obs=stream.values[rows] if observed else None)
+            numpyro.factor("solved", jnp.where(run.path.fault.happened, -jnp.inf, 0.0))
+
+        return model
+
+    def rows(self, stream: str, observed: bool = False) -> np.ndarray:
+        """The rows of the grid on which a stream has a row, or only those where it is not missing."""
+        schedule = self.schedules[stream]
+        rows = self.space.grid.rows_of(schedule.times)
+        return rows[~np.isnan(schedule.values)] if observed else rows
+
+    def checked(self, params: Mapping[str, Any]) -> Params:
+        """`params` as float arrays for `space.with_params`, after refusing any that it cannot take."""
+        values = self._as_arrays(params)
+        if self.structure.pulses and not is_traced(values):
+            with jax.ensure_compile_time_eval():
+                check_pulses_stay(self.space.model, values, self.space.grid.t0)
+        return values
+
+    def _as_arrays(self, params: Mapping[str, Any]) -> Params:
+        leaves, values = self.space.parameters(), {}
+        if not isinstance(params, Mapping):
+            raise InputError(f"Parameter values must be a dict by name, not {type(params).__name__}.")
+        for name, value in params.items():
+            if name not in leaves:
+                raise unknown_name("parameter", name, leaves)
+            check_value(f"`{name}`", value, leaves[name].support or REAL)
+            values[name] = jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
+            if values[name].shape != leaves[name].value.shape:
+                raise InputError(
+                    f"`{name}` must have shape {leaves[name].value.shape}, not {values[name].shape}."
+                )
+        return values
+
+    def require_deterministic(self, method: str) -> None:
+        """Refuse a stochastic process for a method that needs an exact likelihood."""
+        if self.is_stochastic:
+            raise InputError(
+                f"`{method}` needs an exact likelihood, which {type(self.process).__name__} does not have. Use "
+                "`particle_filter`, `if2`, `pmmh` or `pgas`, or switch with `problem.replace(process=ODE())`."
+            )
+
+    def require_stochastic(self, method: str) -> None:
+        """Refuse a deterministic process for a method that needs particles."""
+        if not self.is_stochastic:
+            raise InputError(
+                f"`{method}` needs a stochastic process, not {type(self.process).__name__}. Use `mle`, `nuts` or "
+                "`problem.log_likelihood()`, or switch with `problem.replace(process=ChainBinomial(dt=...))`."
+            )
+
+    def require_estimates(self, method: str) -> None:
+        """Refuse a problem with nothing to estimate."""
+        if not self.transform.names:
+            raise InputError(
+                f"`{method}` has nothing to estimate. Name some of these in `estimate`: {', '.join(self.space.parameters())}."
+            )
+
+    def fault_error(self, fault: Fault, params: Mapping[str, Any] | None = None) -> ComputationError:
+        """The error for a run that failed, with the parameter values it had."""
+        error = fault.error(self.structure, self.process.step_limit_advice, self.clock.phrase)
+        return ComputationError(f"{error}\n{self.describe_params(params)}")
+
+    def describe_params(self, params: Mapping[str, Any] | None = None) -> str:
+        """A line that lists the scalar parameters, for error messages."""
+        values = {name: leaf.value for name, leaf in self.space.parameters().items()} | dict(params or {})
+        return "Parameters: " + ", ".join(
+            f"{name} = {float(value):.6g}" for name, value in values.items() if np.ndim(value) == 0
+        )
+
+    def __repr__(self) -> str:
+        streams = ", ".join(f"{name} ({each.times.size} rows)" for name, each in self.schedules.items())
+        return (
+            f"Problem({type(self.model).__name__} as {type(self.process).__name__}; observing {streams}; "
+            f"estimating {', '.join(self.estimate) or 'nothing'})"
+        )
+
+
+def plain(value: Any) -> Any:
+    """A float for a scalar, or else a NumPy copy."""
+    return float(value) if np.ndim(value) == 0 else np.array(value)
+
+
+@eqx.filter_jit
+def _log_likelihood(space: StateSpace, params: Params) -> Array:
+    return space.with_params(params).log_likelihood()

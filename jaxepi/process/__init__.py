@@ -1,0 +1,1 @@
+"""The ways to move a model through time, on one shared grid."""

@@ -1,0 +1,142 @@
+"""What every process offers, and what the stochastic ones share."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.model.fields import Parameterised, Positive, at_time, require_above_zero
+from jaxepi.model.model import Compartments, Counts, Flow, Model, current_flows, initial_state, transfer
+from jaxepi.model.structure import Structure
+from jaxepi.process.fault import Fault, initial_fault, pulse_fault, rate_fault
+from jaxepi.process.grid import Grid, Interval
+from jaxepi.random.samplers import binomials
+from jaxepi.random.seeds import Seed, fold, split
+
+_STEP_SLACK = 0.01  # of a step: rounded times must not add one
+
+
+class Move(NamedTuple):
+    """The compartments after an interval, and the people moved during it. A path has a row for each."""
+
+    compartments: Compartments
+    counts: Counts
+    fault: Fault
+
+
+class Process(Parameterised):
+    """A way to move a model through time."""
+
+    step_limit_advice: ClassVar[str] = ""
+
+    def check(self, model: Model, structure: Structure) -> None:
+        """Refuse a model that this process cannot run."""
+
+    @abc.abstractmethod
+    def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
+        """One run over the whole grid, with the counts of the `counted` flows and its first fault."""
+
+
+class StochasticProcess(Process):
+    """A Markov process on whole numbers of people."""
+
+    def start(self, model: Model, t0: Any) -> tuple[Compartments, Fault]:
+        """The initial compartments, each rounded to a whole number."""
+        compartments = initial_state(model, t0)
+        return jax.tree.map(jnp.round, compartments), initial_fault(compartments, t0)
+
+    @abc.abstractmethod
+    def flow(self, model: Model, compartments: Compartments, start: Array, end: Array, seed: Seed) -> Move:
+        """Run the flows from `start` to `end`."""
+
+    def advance(self, model: Model, compartments: Compartments, interval: Interval, seed: Seed) -> Move:
+        """Run the flows over one interval, then the pulses at its end."""
+
+        def draw(index: int, people: Array, fraction: Array) -> Array:
+            return binomials([(split(fold(seed, 1 + index), people.shape), people, fraction)])[0]
+
+        return fire_pulses(
+            model, self.flow(model, compartments, interval.start, interval.end, fold(seed, 0)), interval, draw
+        )
+
+    def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
+        """One run over the whole grid, with the counts of the `counted` flows and its first fault."""
+        assert seed is not None
+
+        def advance(state: tuple[Compartments, Fault], row: Array) -> tuple[Any, Any]:
+            move = self.advance(model, state[0], grid[row], fold(seed, row))
+            return (move.compartments, state[1].then(move.fault)), (
+                move.compartments,
+                {name: move.counts[name] for name in counted},
+            )
+
+        (_, fault), rows = lax.scan(advance, self.start(model, grid.t0), jnp.arange(len(grid)))
+        return Move(*rows, fault)
+
+
+class Step(NamedTuple):
+    """What one discrete step drew: each flow's count, and the log of each noisy rate's multiplier."""
+
+    counts: Counts
+    log_noise: dict[str, Array]
+
+
+class SteppedProcess(StochasticProcess):
+    """A process that holds the rates fixed over steps of at most `dt`.
+
+    Each interval of the grid is cut into equal steps, so they land exactly on observations and pulses.
+    """
+
+    dt: Positive
+
+    def __check_init__(self) -> None:
+        require_above_zero("`dt`", self.dt)
+
+    def steps(self, length: Any) -> Array:
+        """The number of steps in an interval of this length."""
+        return jnp.maximum(jnp.ceil(length / self.dt - _STEP_SLACK), length > 0).astype(int)
+
+    @abc.abstractmethod
+    def draw(self, flows: dict[str, Flow], compartments: Compartments, dt: Array, seed: Seed) -> Step:
+        """Draw one step of length `dt`."""
+
+    def flow(self, model: Model, compartments: Compartments, start: Array, end: Array, seed: Seed) -> Move:
+        """Run the flows from `start` to `end`."""
+        steps = self.steps(end - start)
+
+        def step(index: Array, move: Move) -> Move:
+            time = start + (end - start) * index / steps
+            flows = current_flows(model, time, move.compartments)
+            counts = self.draw(flows, move.compartments, (end - start) / steps, fold(seed, index)).counts
+            return Move(
+                transfer(move.compartments, flows, counts),
+                jax.tree.map(jnp.add, move.counts, counts),
+                move.fault.then(rate_fault(flows, move.compartments, time)),
+            )
+
+        nobody = {
+            name: jnp.zeros_like(flow.rate)
+            for name, flow in current_flows(model, start, compartments).items()
+        }
+        return lax.fori_loop(0, steps, step, Move(compartments, nobody, Fault.none()))
+
+
+def fire_pulses(
+    model: Model, move: Move, interval: Interval, moved: Callable[[int, Array, Array], Array]
+) -> Move:
+    """Apply the pulses at the end of an interval. `moved(index, people, fraction)` says how many go."""
+    pulses = at_time(model, interval.end).interventions()
+    if not pulses:
+        return move
+    compartments, counts = move.compartments, dict(move.counts)
+    for index, (name, pulse) in enumerate(pulses.items()):
+        fraction = jnp.where(interval.pulses[name], jnp.asarray(pulse.fraction, float), 0.0)
+        counts[name] = moved(index, compartments[pulse.source], fraction)
+        compartments = transfer(compartments, {name: pulse}, counts)
+    first_cause = len(compartments) + len(current_flows(model, interval.end, compartments))
+    return Move(
+        compartments, counts, move.fault.then(pulse_fault(pulses, interval.pulses, interval.end, first_cause))
+    )

@@ -1,0 +1,103 @@
+"""Failure as a status inside compiled code, turned into a message outside it."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.errors import ComputationError
+from jaxepi.model.model import Compartments, Flow, Pulse
+from jaxepi.model.structure import Structure
+
+STEP_LIMIT = -1
+"""The cause when a process ran out of steps. Other causes index compartments, then flows, then pulses."""
+
+
+class Fault(NamedTuple):
+    """The first thing that went wrong in a run. `time` is infinite if nothing did."""
+
+    time: Any
+    cause: Any
+
+    @classmethod
+    def none(cls) -> Self:
+        """No fault."""
+        return cls(jnp.array(jnp.inf, float), jnp.array(0, jnp.int32))
+
+    @classmethod
+    def when(cls, failed: Any, time: Any, cause: Any) -> Self:
+        """A fault at `time` if `failed`."""
+        return cls(jnp.where(failed, jax.lax.stop_gradient(time), jnp.inf), jnp.asarray(cause, jnp.int32))
+
+    @property
+    def happened(self) -> Any:
+        """Whether anything went wrong."""
+        return self.time < jnp.inf
+
+    def then(self, later: "Fault") -> "Fault":
+        """This fault if it happened, or else the later one."""
+        return Fault(
+            *(jnp.where(self.happened, mine, theirs) for mine, theirs in zip(self, later, strict=True))
+        )
+
+    def first(self) -> "Fault":
+        """The earliest of a batch of faults."""
+        earliest = self.time.argmin()
+        return Fault(self.time.ravel()[earliest], self.cause.ravel()[earliest])
+
+    def error(
+        self,
+        structure: Structure,
+        step_limit_advice: str,
+        when: Callable[[float], str] = "at time {:.6g}".format,
+    ) -> ComputationError:
+        """The error to raise for a fault that happened."""
+        causes = [
+            *(
+                f"The initial size of compartment {name!r} is negative or not finite"
+                for name in structure.compartments
+            ),
+            *(f"The rate or noise of flow {name!r} is negative or not finite" for name in structure.flows),
+            *(f"The fraction of pulse {name!r} is not between 0 and 1" for name in structure.pulses),
+        ]
+        moment = when(float(self.time))
+        if self.cause == STEP_LIMIT:
+            return ComputationError(f"The process could not get past its step {moment}. {step_limit_advice}")
+        return ComputationError(
+            f"{causes[int(self.cause)]} {moment}. Check its formula and the parameter values."
+        )
+
+
+def _first_invalid(valid: list[Array], time: Any, first_cause: int) -> Fault:
+    faults = [Fault.when(~each.all(), time, first_cause + index) for index, each in enumerate(valid)]
+    return functools.reduce(Fault.then, faults) if faults else Fault.none()
+
+
+def _usable(value: Array, slack: float = 0.0) -> Array:
+    return (value >= -slack) & (value < jnp.inf)
+
+
+def initial_fault(compartments: Compartments, t0: Any) -> Fault:
+    """A fault if any initial size is unusable."""
+    return _first_invalid([_usable(size) for size in compartments.values()], t0, 0)
+
+
+def rate_fault(flows: Mapping[str, Flow], compartments: Compartments, time: Any, slack: float = 0.0) -> Fault:
+    """A fault if any rate or noise is unusable. A rate may fall `slack` below 0 by rounding."""
+    valid = [
+        _usable(flow.rate, slack) & (flow.noise is None or _usable(flow.noise)) for flow in flows.values()
+    ]
+    return _first_invalid(valid, time, len(compartments))
+
+
+def pulse_fault(
+    pulses: Mapping[str, Pulse], fires: Mapping[str, Array], time: Any, first_cause: int
+) -> Fault:
+    """A fault if a pulse that fires has an unusable fraction."""
+    fractions = {name: jnp.asarray(pulse.fraction, float) for name, pulse in pulses.items()}
+    return _first_invalid(
+        [~fires[name] | ((each >= 0) & (each <= 1)) for name, each in fractions.items()], time, first_cause
+    )

@@ -1,0 +1,120 @@
+"""Forward simulation."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxepi.errors import InputError, JaxepiWarning, require_whole
+from jaxepi.model.fields import on_device, with_arrays
+from jaxepi.model.model import Model, initial_state
+from jaxepi.model.structure import Structure, structure_of
+from jaxepi.process.base import Move, Process, StochasticProcess
+from jaxepi.process.grid import Grid, rounding_slack
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.runtime import compiled, in_parallel, progress
+
+_BATCH = 1024  # replicates whose state fits a core's cache
+
+
+def simulate(model: Model, process: Process, times: Any, replicates: int = 1, seed: Any = 0) -> xr.Dataset:
+    """Run a model from its initial state at `times[0]`.
+
+    Args:
+        model: The model, with the parameter values to use.
+        process: How it moves, such as `ODE()` or `ChainBinomial(dt=0.1)`.
+        times: Increasing times to record, in the unit of the model's rates.
+        replicates: The number of independent runs.
+        seed: An int or a JAX key. Asking for more replicates leaves the first ones unchanged.
+
+    Returns:
+        A dataset over `replicate` and `time`: the people in each compartment, and the people moved by each
+        flow and pulse since the previous time.
+    """
+    times, replicates, seed = checked_times(times), require_whole("replicates", replicates), as_seed(seed)
+    model, process, structure = prepare(model, process, times[0], times[-1])
+    check_start(model, process, times[0])
+    grid = Grid.covering(model, structure, times[0], [times])
+    rows = grid.rows_of(times)
+    distinct = replicates if isinstance(process, StochasticProcess) else 1
+    batch = min(distinct, _BATCH)
+
+    with progress("Simulating", distinct) as advance:
+
+        def run(first: int) -> dict[str, np.ndarray]:
+            numbers = np.minimum(np.arange(first, first + batch), distinct - 1)
+            paths = _paths(model, process, grid, seed, numbers, tuple(structure.counted))
+            if paths.fault.happened.any():
+                raise paths.fault.first().error(structure, process.step_limit_advice)
+            advance(batch)
+            return {name: paths.compartments[name][:, rows] for name in structure.compartments} | {
+                name: np.add.reduceat(paths.counts[name], np.append(0, rows[:-1] + 1), axis=1)
+                for name in structure.counted
+            }
+
+        batches = in_parallel(run, range(0, distinct, batch))
+    kept = np.arange(replicates) % distinct
+    variables = {name: np.concatenate([each[name] for each in batches])[kept] for name in batches[0]}
+    return labelled(variables, {"replicate": np.arange(replicates), "time": times})
+
+
+def labelled(variables: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
+    """A dataset whose variables start with the dimensions in `coords`; any others are numbered as in ArviZ."""
+
+    def dims(name: str, values: Any) -> list[str]:
+        return [*coords, *(f"{name}_dim_{axis}" for axis in range(np.ndim(values) - len(coords)))]
+
+    return xr.Dataset({name: (dims(name, values), values) for name, values in variables.items()}, coords)
+
+
+def checked_times(times: Any) -> np.ndarray:
+    """`times` as an increasing float array."""
+    values = np.asarray(times)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise InputError("`times` must be a sequence of one or more finite numbers, in model time.")
+    values = values.astype(float)
+    if (stalls := np.diff(values) <= rounding_slack(values.min(), values.max())).any():
+        raise InputError(
+            f"`times` must increase, but {values[1:][stalls][0]:g} follows {values[:-1][stalls][0]:g}."
+        )
+    return values
+
+
+def prepare(model: Model, process: Process, start: float, end: float) -> tuple[Model, Process, Structure]:
+    """Check that `process` can run `model` over a period, and ready both for compiled code."""
+    if not isinstance(process, Process):
+        raise InputError(
+            f"`process` must be a process such as ODE() or ChainBinomial(dt=0.1), not {process!r}."
+        )
+    model, process = with_arrays((model, process))
+    structure = structure_of(model, float(start), float(end))
+    process.check(model, structure)
+    return model, process, structure
+
+
+def check_start(model: Model, process: Process, t0: float) -> None:
+    """Refuse an impossible initial state, and warn if rounding changes the nature of a stochastic one."""
+    for name, size in initial_state(on_device(model), t0).items():
+        people = np.asarray(size)
+        if not (np.isfinite(people) & (people >= 0)).all():
+            raise InputError(
+                f"Compartment {name!r} starts with {people.min():g} people. Check `initial` and its parameters."
+            )
+        if isinstance(process, StochasticProcess) and 0 < people.max() <= 0.5:
+            warnings.warn(
+                f"Compartment {name!r} starts with {people.max():g} people, which a stochastic process rounds to 0.",
+                JaxepiWarning,
+                stacklevel=3,
+            )
+
+
+@compiled
+def _paths(
+    model: Model, process: Process, grid: Grid, seed: Seed, numbers: Any, counted: tuple[str, ...]
+) -> Move:
+    return jax.vmap(lambda number: process.path(model, grid, fold(seed, number), counted))(
+        jnp.asarray(numbers)
+    )

@@ -1,0 +1,101 @@
+"""NumPyro count distributions on the exact samplers and stable densities. A mean of 0 is allowed."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from jaxepi import random
+from jaxepi.random import densities
+
+
+class _Counts(Distribution):
+    """A distribution on 0, 1, 2, ... whose arguments are named by `arg_constraints`, in order."""
+
+    support = constraints.nonnegative_integer
+
+    def __init__(self, *arguments: Any) -> None:
+        for name, value in zip(self.arg_constraints, arguments, strict=True):
+            setattr(self, name, jnp.asarray(value, float))
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, arguments)), validate_args=False)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self._sample(jax.random.split(key, 4), (*sample_shape, *self.batch_shape))
+
+    def log_prob(self, value: Any) -> Array:
+        return self._log_prob(jnp.asarray(value, float))
+
+
+def _whole(key: Array, size: Array, shape: tuple[int, ...]) -> Array:
+    """Round an ODE's fractional number of trials at random, keeping its mean."""
+    return jnp.floor(size) + (jax.random.uniform(key, shape) < size % 1)
+
+
+class Poisson(_Counts):
+    """Poisson(mean)."""
+
+    arg_constraints: ClassVar = {"rate": constraints.nonnegative}
+
+    def _sample(self, keys: Array, shape: tuple[int, ...]) -> Array:
+        return random.poisson(keys[0], self.rate, shape)
+
+    def _log_prob(self, value: Array) -> Array:
+        return densities.log_poisson(value, self.rate)
+
+
+class NegativeBinomial(_Counts):
+    """NegativeBinomial(mean, dispersion), with variance mean + mean² / dispersion."""
+
+    arg_constraints: ClassVar = {"rate": constraints.nonnegative, "dispersion": constraints.positive}
+
+    def _sample(self, keys: Array, shape: tuple[int, ...]) -> Array:
+        noise = random.gamma(keys[0], self.dispersion, shape) / self.dispersion
+        return random.poisson(keys[1], self.rate * noise)
+
+    def _log_prob(self, value: Array) -> Array:
+        return densities.log_negative_binomial(value, self.rate, self.dispersion)
+
+
+class Binomial(_Counts):
+    """Binomial(trials, chance)."""
+
+    arg_constraints: ClassVar = {"trials": constraints.nonnegative, "chance": constraints.unit_interval}
+
+    def _sample(self, keys: Array, shape: tuple[int, ...]) -> Array:
+        return random.binomial(keys[0], _whole(keys[1], self.trials, shape), self.chance)
+
+    def _log_prob(self, value: Array) -> Array:
+        return densities.log_binomial(value, self.trials, self.chance)
+
+
+class BetaBinomial(_Counts):
+    """BetaBinomial(trials, mean chance, concentration)."""
+
+    arg_constraints: ClassVar = Binomial.arg_constraints | {"concentration": constraints.positive}
+
+    def _sample(self, keys: Array, shape: tuple[int, ...]) -> Array:
+        shares = jnp.stack([jnp.broadcast_to(each, shape) for each in (self.chance, 1 - self.chance)])
+        success, failure = random.log_gamma(keys[2], self.concentration * shares)
+        chance = jnp.where((shares > 0).all(0), jax.nn.sigmoid(success - failure), self.chance)
+        return random.binomial(keys[0], _whole(keys[1], self.trials, shape), chance)
+
+    def _log_prob(self, value: Array) -> Array:
+        return densities.log_beta_binomial(value, self.trials, self.chance, self.concentration)
+
+
+class DiscretizedNormal(_Counts):
+    """DiscretizedNormal(centre, variance, floor): `floor` is added to every probability."""
+
+    arg_constraints: ClassVar = dict.fromkeys(["centre", "squared_sd", "floor"], constraints.nonnegative)
+
+    def _sample(self, keys: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.maximum(
+            jnp.round(self.centre + jnp.sqrt(self.squared_sd) * jax.random.normal(keys[0], shape)), 0
+        )
+
+    def _log_prob(self, value: Array) -> Array:
+        log_prob = densities.log_discretized_normal(value, self.centre, self.squared_sd)
+        floored = jnp.logaddexp(log_prob, jnp.log(jnp.where(self.floor > 0, self.floor, 1.0)))
+        return jnp.where(self.floor > 0, floored, log_prob)

@@ -1,0 +1,75 @@
+"""Counter-based random numbers: SplitMix64 (Steele, Lea & Flood 2014), seeded from a JAX key.
+
+A seed is a 64-bit word, and everything drawn from it is a pure function of the seed and a counter. So a
+lane's draw never depends on its neighbours, the batch size or the device, and the few integer operations
+fuse into whatever uses the number.
+"""
+
+import math
+import numbers
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxepi.errors import InputError
+
+Seed: TypeAlias = Array
+"""An array of uint64 words, one for each independent lane."""
+
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_BITS_OF_ONE = np.uint64(0x3FF0000000000000)
+
+
+def require_float64() -> None:
+    """Refuse to work in single precision, which cannot count past 16 million."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError("jaxepi needs float64 to count people exactly. Unset JAX_ENABLE_X64 or set it to 1.")
+
+
+def as_key(seed: Any) -> Array:
+    """Turn a user's `seed`, an int or a JAX key of either style, into a typed JAX key."""
+    require_float64()
+    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool) and abs(int(seed)) < 2**63:
+        return jax.random.key(int(seed))
+    if hasattr(seed, "dtype"):
+        if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
+            return seed
+        if seed.dtype == np.uint32 and seed.shape == (2,):
+            return jax.random.wrap_key_data(seed)
+        if jnp.issubdtype(seed.dtype, jnp.integer) and seed.shape == ():
+            return jax.random.key(seed)
+    raise InputError(f"`seed` must be a 64-bit int or one JAX key, not {seed!r}.")
+
+
+def as_seed(seed: Any) -> Seed:
+    """Draw one seed from an int or a JAX key."""
+    return jax.random.bits(as_key(seed), dtype=jnp.uint64)
+
+
+def fold(seed: Seed, counter: ArrayLike) -> Seed:
+    """Output number `counter` of the SplitMix64 sequence from `seed`: itself a fresh seed."""
+    word = seed + (jnp.asarray(counter, jnp.uint64) + np.uint64(1)) * _GOLDEN_GAMMA
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+def split(seed: Seed, shape: int | tuple[int, ...]) -> Seed:
+    """An array of independent seeds made from one."""
+    shape = (shape,) if isinstance(shape, int) else shape
+    return fold(seed, jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape))
+
+
+def uniform(seed: Seed, counter: ArrayLike = 0) -> Array:
+    """A uniform draw for each seed, at one of 2⁵² midpoints, so never 0 or 1."""
+    one_to_two = lax.bitcast_convert_type((fold(seed, counter) >> np.uint64(12)) | _BITS_OF_ONE, jnp.float64)
+    return one_to_two - (1 - 2.0**-53)
+
+
+def normal(seed: Seed, counter: ArrayLike = 0) -> Array:
+    """A standard normal draw for each seed, by inversion."""
+    return math.sqrt(2) * lax.erf_inv(2 * uniform(seed, counter) - 1)

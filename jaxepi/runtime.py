@@ -1,0 +1,105 @@
+"""How kernels are compiled and run: compiler settings, threads and progress bars."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Splitting one small array over threads costs more than it saves. Whole tasks get a thread instead.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_worker = threading.local()
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """The CPU options, if this JAX knows them. They change speed only."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS
+
+
+def compiled(kernel: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Compile a kernel that is called from Python. Its arrays are traced, and come back as NumPy's."""
+    jitted = functools.cache(lambda: eqx.filter_jit(kernel, compiler_options=_compiler_options()))
+    creating = threading.Lock()
+
+    @functools.wraps(kernel)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
+            raise KeyboardInterrupt
+        with creating:
+            function = jitted()
+        return jax.tree.map(_to_numpy, function(*args, **kwargs))
+
+    return call
+
+
+def _to_numpy(leaf: Any) -> Any:
+    is_plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return np.asarray(leaf) if is_plain else leaf
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(task: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
+    """Run `task` on every item, a thread to a core. Compiled kernels release the interpreter lock.
+
+    After an error or Ctrl-C the other tasks stop at their next kernel. Nested calls run in turn.
+    """
+    items = list(items)
+    if min(len(items), cores()) <= 1 or hasattr(_worker, "abandoned"):
+        return [task(item) for item in items]
+    abandoned = threading.Event()
+    with ThreadPoolExecutor(cores(), initializer=lambda: setattr(_worker, "abandoned", abandoned)) as pool:
+        futures = [pool.submit(task, item) for item in items]
+        try:
+            finished, _ = wait(futures, return_when=FIRST_EXCEPTION)
+            for future in futures:
+                if future in finished:
+                    future.result()
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+    return [future.result() for future in futures]
+
+
+_one_bar_at_a_time = threading.Lock()
+
+
+@contextlib.contextmanager
+def progress(description: str, total: float) -> Iterator[Callable[[float], None]]:
+    """Yield a function that advances a bar. Only the outermost shows, and only in a terminal or notebook."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter) or not _one_bar_at_a_time.acquire(blocking=False):
+        yield lambda amount: None
+        return
+    try:
+        with Progress(console=console, transient=True) as bars:
+            yield functools.partial(bars.advance, bars.add_task(escape(description), total=total))
+    finally:
+        _one_bar_at_a_time.release()

@@ -1,0 +1,8 @@
+"""Ready models, written with the public API alone."""
+
+from jaxepi.zoo.measles import Measles, uk_measles
+from jaxepi.zoo.seir import SEIR
+from jaxepi.zoo.sir import SIR
+from jaxepi.zoo.sis import SIS
+
+__all__ = ["SEIR", "SIR", "SIS", "Measles", "uk_measles"]

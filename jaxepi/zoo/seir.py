@@ -1,0 +1,46 @@
+"""The SEIR model."""
+
+from typing import Any
+
+import jaxepi as je
+
+
+class SEIR(je.Model):
+    """An outbreak in a closed population, with a latent period (Anderson & May 1991).
+
+    R0 is `beta / gamma`. The flows are `infection`, `onset` and `recovery`.
+
+    Attributes:
+        beta: Infectious contacts made by one person per unit of time.
+        sigma: The rate of becoming infectious: one over the mean latent period.
+        gamma: The recovery rate: one over the mean infectious period.
+        population: People in all.
+        initial_infectious: People infectious at the start.
+        initial_exposed: People infected but not yet infectious at the start.
+        initial_immune: The fraction of the population that is immune at the start.
+    """
+
+    beta: je.Positive
+    sigma: je.Positive
+    gamma: je.Positive
+    population: je.Positive
+    initial_infectious: je.Positive = 1.0
+    initial_exposed: je.Positive = 0.0
+    initial_immune: je.Probability = 0.0
+
+    def initial(self) -> dict[str, Any]:
+        """Everyone who is neither infected nor immune is susceptible."""
+        others = {
+            "E": self.initial_exposed,
+            "I": self.initial_infectious,
+            "R": self.initial_immune * self.population,
+        }
+        return {"S": self.population - sum(others.values())} | others
+
+    def flows(self, t: Any, x: dict[str, Any]) -> dict[str, je.Flow]:
+        """Frequency-dependent infection, onset of infectiousness, and recovery."""
+        return {
+            "infection": je.Flow("S", "E", self.beta * x["I"] / self.population),
+            "onset": je.Flow("E", "I", self.sigma),
+            "recovery": je.Flow("I", "R", self.gamma),
+        }
