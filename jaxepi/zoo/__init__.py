@@ -1,8 +1,9 @@
 """Ready models, written with the public API alone."""
 
-from jaxepi.zoo.measles import Measles, uk_measles
+from jaxepi.zoo.measles import Measles
 from jaxepi.zoo.seir import SEIR
 from jaxepi.zoo.sir import SIR
 from jaxepi.zoo.sis import SIS
+from jaxepi.zoo.twenty_towns import uk_measles
 
 __all__ = ["SEIR", "SIR", "SIS", "Measles", "uk_measles"]

@@ -78,8 +78,3 @@ class Measles(je.Model):
         """The first and last day of each term, and the day of school entry."""
         within_year = np.append(np.ravel(_TERMS) * DAY, [_SCHOOL_ENTRY - DAY / 2, _SCHOOL_ENTRY + DAY / 2])
         return np.add.outer(np.arange(np.floor(start), np.ceil(end)), within_year)
-
-
-def uk_measles(town: str = "London") -> je.Problem:
-    """placeholder"""
-    raise NotImplementedError

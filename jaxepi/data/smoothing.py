@@ -1,0 +1,58 @@
+"""Cubic smoothing splines, with the conventions of R's `smooth.spline` that published analyses rest on."""
+
+from typing import Any
+
+import numpy as np
+from scipy import interpolate, linalg, optimize
+
+_SPAR_RANGE = (-1.5, 1.5)
+_ONE_THIRD = 0.333  # as R rounds it in the roughness penalty
+
+
+def smoothing_spline(x: Any, y: Any, *, df: float | None = None) -> interpolate.BSpline:
+    """The penalised cubic spline through points with increasing `x` (Green & Silverman 1994).
+
+    It has `df` degrees of freedom, or else those that generalised cross-validation chooses. That criterion can
+    have several minima, so the search follows R's: Brent's method on the same scale and range.
+    """
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    inner = x[np.linspace(0, x.size - 1, _knot_count(x.size)).astype(int)]
+    knots = np.r_[[x[0]] * 3, inner, [x[-1]] * 3]
+    basis = interpolate.BSpline(knots, np.eye(inner.size + 2), 3)
+    design, penalty = basis(x), _roughness(basis, inner)
+    gram = design.T @ design
+    penalty *= np.diag(gram)[2:-3].sum() / np.diag(penalty)[2:-3].sum()
+
+    # One decomposition diagonalises every penalty weight, and stays accurate as the weight nears 0.
+    rough, vectors = linalg.eigh(penalty, gram + penalty)
+    modes = design @ vectors
+    seen, signal = (modes**2).sum(axis=0), modes.T @ y
+
+    def gains(spar: float) -> np.ndarray:
+        return 1 / (seen + 256 ** (3 * spar - 1) * np.maximum(rough, 0))
+
+    def criterion(spar: float) -> float:
+        used = seen @ gains(spar)
+        if df is not None:
+            return 3 + (df - used) ** 2
+        return np.mean((y - modes @ (gains(spar) * signal)) ** 2) / (1 - used / x.size) ** 2
+
+    spar = optimize.fminbound(criterion, *_SPAR_RANGE, xtol=1e-4)
+    return interpolate.BSpline(knots, vectors @ (gains(spar) * signal), 3)
+
+
+def _knot_count(points: int) -> int:
+    """Every point is a knot up to 50; after that the knots grow slowly."""
+    if points < 50:
+        return points
+    if points < 3200:
+        return int(2 ** np.interp(points, [50, 200, 800, 3200], np.log2([50, 100, 140, 200])))
+    return int(200 + (points - 3200) ** 0.2)
+
+
+def _roughness(basis: interpolate.BSpline, knots: np.ndarray) -> np.ndarray:
+    """The integrals of products of the basis functions' second derivatives, which are linear between knots."""
+    curvature = basis(knots, nu=2)
+    start, change, width = curvature[:-1], np.diff(curvature, axis=0), np.diff(knots)[:, None]
+    cross = start.T @ (width * change)
+    return start.T @ (width * start) + (cross + cross.T) / 2 + _ONE_THIRD * change.T @ (width * change)
