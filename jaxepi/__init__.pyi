@@ -44,4 +44,4 @@ from .results.filtered import Filtered as Filtered
 from .results.fit import Fit as Fit
 from .results.posterior import Posterior as Posterior
 from .results.profile import Profile as Profile
-from .results.storage import load as load
+from .results.base import load as load

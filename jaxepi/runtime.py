@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -36,20 +36,64 @@ def _compiler_options() -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
-def compiled(kernel: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """Compile a kernel that is called from Python. Its arrays are traced, and come back as NumPy's."""
-    jitted = functools.cache(lambda: eqx.filter_jit(kernel, compiler_options=_compiler_options()))
-    creating = threading.Lock()
+class _Static:
+    """The part of some arguments that is not arrays. Equal parts share compiled code."""
 
-    @functools.wraps(kernel)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
-        if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
-            raise KeyboardInterrupt
-        with creating:
-            function = jitted()
-        return jax.tree.map(_to_numpy, function(*args, **kwargs))
+    def __init__(self, layout: Any, leaves: tuple[Any, ...]) -> None:
+        self.layout, self.leaves, self._hash = layout, leaves, hash((layout, leaves))
 
-    return call
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or (self.layout, self.leaves) == (other.layout, other.leaves)
+
+
+class Kernel(Generic[Arguments, Output]):
+    """A compiled function that is called from Python. Its arrays are traced, and come back as NumPy's."""
+
+    def __init__(self, function: Callable[Arguments, Output]) -> None:
+        functools.update_wrapper(self, function)
+        self._function: Callable[..., Output] = function
+        self._jitted: Any = None
+        self._creating = threading.Lock()
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        """Call the function. Arguments that are not arrays are compiled into it."""
+        return self.bind(*args, **kwargs)()
+
+    def bind(self, *args: Any, **kwargs: Any) -> Callable[..., Output]:
+        """Fix the first arguments once, for a loop of cheap calls. The later ones are all traced."""
+        leaves, layout = jax.tree.flatten((args, kwargs))
+        static = _Static(layout, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        jitted = self._jit()
+
+        def call(*rest: Any) -> Output:
+            if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+                raise KeyboardInterrupt
+            return jax.tree.map(_to_numpy, jitted(static, arrays, rest))
+
+        return call
+
+    def _jit(self) -> Any:
+        def traced(static: _Static, arrays: list[Any], rest: tuple[Any, ...]) -> Output:
+            leaves = [
+                fixed if array is None else array for fixed, array in zip(static.leaves, arrays, strict=True)
+            ]
+            args, kwargs = static.layout.unflatten(leaves)
+            return self._function(*args, *rest, **kwargs)
+
+        with self._creating:
+            if self._jitted is None:
+                traced.__name__ = traced.__qualname__ = self._function.__name__
+                self._jitted = jax.jit(traced, static_argnums=0, compiler_options=_compiler_options())
+        return self._jitted
+
+
+def compiled(function: Callable[Arguments, Output]) -> Kernel[Arguments, Output]:
+    """Make a function a Kernel."""
+    return Kernel(function)
 
 
 def _to_numpy(leaf: Any) -> Any:

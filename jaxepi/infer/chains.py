@@ -1,0 +1,118 @@
+"""The one chain runner. It knows nothing of the model or of the sampler."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.errors import require_whole
+from jaxepi.random.seeds import Seed, fold
+from jaxepi.runtime import compiled, in_parallel, progress
+
+Step = Callable[[Any, Any, Seed, Any], tuple[Any, Any]]
+"""`step(target, state, seed, adapting)` gives the next state and a record of the draw."""
+Retune = Callable[[list[Any], list[Any]], list[Any]]
+"""`retune(states, records)` gives each chain's state for the next window, from all chains' last one."""
+
+
+class Lengths(NamedTuple):
+    """How many chains to run, and how many steps to discard and to keep in each."""
+
+    chains: int
+    warmup: int
+    draws: int
+
+    @classmethod
+    def checked(cls, chains: Any, warmup: Any, draws: Any) -> "Lengths":
+        """The settings, or an error that names the bad one."""
+        return cls(
+            require_whole("chains", chains), require_whole("warmup", warmup, 0), require_whole("draws", draws)
+        )
+
+
+def windows(warmup: int) -> list[tuple[int, bool]]:
+    """The length of each warm-up window, and whether to retune after it. They double, as in Stan."""
+    if warmup < 20:
+        return [(warmup, False)]
+    first, last = min(75, warmup * 15 // 100), min(100, warmup * 15 // 100)
+    middle, size, left = [], min(25, warmup - first - last), warmup - first - last
+    while left:
+        middle.append(size if 3 * size <= left else left)
+        left, size = left - middle[-1], 2 * size
+    return [(first, False), *((length, True) for length in middle), (last, False)]
+
+
+def run_chains(
+    name: str,
+    step: Step,
+    retune: Retune,
+    target: Any,
+    states: Sequence[Any],
+    seed: Seed,
+    lengths: Lengths,
+    block: int,
+) -> tuple[list[Any], Any]:
+    """Warm up and run a chain from each state, `block` steps to a compiled call.
+
+    Step i of chain c draws from `fold(fold(seed, c), i)`, so the result does not depend on the blocks or
+    on the number of cores. Returns the last states, and the kept records stacked by chain and draw.
+    """
+    kernel, states, done = _run_block.bind(step, block, target, seed), list(states), 0
+    with progress(name, lengths.chains * (lengths.warmup + lengths.draws)) as advance:
+
+        def run(count: int, adapting: bool) -> list[Any]:
+            def run_one(chain: int) -> Any:
+                blocks = []
+                for first in range(done, done + count, block):
+                    size = min(block, done + count - first)
+                    states[chain], records = kernel(states[chain], chain, first, size, adapting)
+                    blocks.append(jax.tree.map(lambda column, size=size: column[:size], records))
+                    advance(size)
+                return jax.tree.map(lambda *columns: np.concatenate(columns), *blocks)
+
+            return in_parallel(run_one, range(lengths.chains)) if count else []
+
+        for count, retunes in windows(lengths.warmup):
+            records = run(count, adapting=True)
+            states, done = retune(states, records) if retunes else states, done + count
+        records = run(lengths.draws, adapting=False)
+    return states, jax.tree.map(lambda *columns: np.stack(columns), *records)
+
+
+@compiled
+def _run_block(
+    step: Step,
+    block: int,
+    target: Any,
+    seed: Seed,
+    state: Any,
+    chain: Any,
+    first: Any,
+    size: Any,
+    adapting: Any,
+) -> tuple[Any, Any]:
+    one_step = jax.jit(
+        lambda state, index: step(target, state, fold(fold(seed, chain), first + index), adapting)
+    )
+
+    def record(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, draw = one_step(carry[0], index)
+        return state, jax.tree.map(lambda column, value: column.at[index].set(value), carry[1], draw)
+
+    shapes = one_step.eval_shape(state, size)[1]
+    empty = jax.tree.map(lambda shape: jnp.zeros((block, *shape.shape), shape.dtype), shapes)
+    return lax.fori_loop(0 * size, size, record, (state, empty))
+
+
+def pooled_root(windows: Sequence[np.ndarray], previous: np.ndarray) -> np.ndarray:
+    """A square root of the covariance within the chains' windows, shrunk towards the previous one."""
+    centred = np.concatenate([window - window.mean(0) for window in windows])
+    whitened = np.linalg.solve(previous, centred.T).T
+    count, size = whitened.shape
+    covariance = whitened.T @ whitened / count
+    trust = count / (count + 10 * size)
+    covariance = trust * covariance + (1 - trust) * np.diag(np.diag(covariance))
+    return previous @ np.linalg.cholesky((count * covariance + 5 * np.eye(size)) / (count + 5))

@@ -1,0 +1,79 @@
+"""From chains to a Posterior, for every sampler."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxepi.infer.objective import constrain
+from jaxepi.problem.parameters import Params, Prior
+from jaxepi.problem.problem import Problem
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed, split
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.posterior import Posterior, convergence_checks
+from jaxepi.runtime import compiled, in_parallel
+
+_BATCH = 125
+_PATHS_PER_CHAIN = 250
+
+
+@compiled
+def prior_positions(prior: Prior, count: int, seed: Seed) -> Any:
+    """Positions drawn from the prior."""
+    return jax.vmap(lambda each: prior.transform.unconstrain(prior.sample(key_from(each))))(
+        split(seed, count)
+    )
+
+
+def path_stride(draws: int) -> int:
+    """Paths are large, so only every so many draws keeps its own."""
+    return -(-draws // _PATHS_PER_CHAIN)
+
+
+def for_each_draw(kernel: Callable[..., Any], *columns: Any) -> Any:
+    """Apply a batched kernel to pytrees of (chain, draw) arrays, a fixed number of draws to a call."""
+    shape = jax.tree.leaves(columns)[0].shape[:2]
+    flat = jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), columns)
+    total = shape[0] * shape[1]
+
+    def run(first: int) -> Any:
+        numbers = np.arange(first, first + _BATCH)
+        return kernel(numbers, *jax.tree.map(lambda column: column[np.minimum(numbers, total - 1)], flat))
+
+    batches = in_parallel(run, range(0, total, _BATCH))
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:total].reshape(*shape, *parts[0].shape[1:]), *batches
+    )
+
+
+def posterior_of(
+    problem: Problem,
+    positions: np.ndarray,
+    statistics: Mapping[str, np.ndarray],
+    by_stream: Mapping[str, Mapping[str, np.ndarray]],
+    paths: Mapping[str, np.ndarray],
+    facts: Mapping[str, Any],
+    checks: Iterable[Check],
+    **groups: xr.Dataset,
+) -> Posterior:
+    """Label the draws and check them. Arrays lead with chain and draw; `paths` is thinned by `path_stride`."""
+    coords = {"chain": np.arange(positions.shape[0]), "draw": np.arange(positions.shape[1])}
+    params: Params = constrain(problem.prior.transform, positions)
+    draws = layout.by_parameter({name: params[name] for name in problem.transform.names}, coords)
+    thinned = coords | {"draw": coords["draw"][:: path_stride(positions.shape[1])]}
+    groups = {
+        "posterior": draws,
+        "sample_stats": layout.by_parameter(statistics, coords),
+        **{name: layout.by_stream(problem, arrays, coords) for name, arrays in by_stream.items()},
+        "observed_data": layout.observed_data(problem),
+        "paths": layout.by_time(
+            problem, {name: np.ascontiguousarray(each) for name, each in paths.items()}, thinned
+        ),
+        **groups,
+    }
+    facts = {**facts, "compartments": list(problem.structure.compartments)}
+    return Posterior(groups, facts, [*convergence_checks(draws), *checks], problem)

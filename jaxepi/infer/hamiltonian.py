@@ -1,0 +1,93 @@
+"""One self-tuning NUTS transition, for `nuts` and for the parameter step of `pgas`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.mcmc.hmc import HMCState
+from jax import Array
+
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed
+
+
+class Point(NamedTuple):
+    """A position with its log density and gradient."""
+
+    position: Any
+    log_density: Any
+    gradient: Any
+
+
+class Tuning(NamedTuple):
+    """The dense metric, as a square root of the covariance, and the step size's dual averaging."""
+
+    root: Any
+    averaging: DualAveragingAdaptationState
+
+    @classmethod
+    def starting(cls, root: np.ndarray, step_size: float = 0.5) -> "Tuning":
+        """A tuning that has yet to adapt."""
+        log_step = np.log(step_size)
+        return cls(
+            root,
+            DualAveragingAdaptationState(
+                log_step, log_step, np.int64(1), np.float64(0), log_step + np.log(2)
+            ),
+        )
+
+    def with_root(self, root: np.ndarray) -> "Tuning":
+        """A new metric, with the averaging restarted from the step size reached."""
+        return Tuning.starting(root, float(np.exp(self.averaging.log_step_size_avg)))
+
+
+def nuts_transition(
+    log_density: Callable[[Array], Array],
+    point: Point,
+    tuning: Tuning,
+    seed: Seed,
+    adapting: Any,
+    target_accept: Any,
+    max_depth: int,
+) -> tuple[Point, Tuning, dict[str, Array]]:
+    """Move by the No-U-Turn sampler (Hoffman & Gelman 2014), and return ArviZ's statistics of the move.
+
+    It runs in coordinates whitened by the metric, which needs no factorisation in compiled code.
+    `point.gradient` is in those coordinates too.
+    """
+    averaging = tuning.averaging
+    step_size = jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg))
+
+    def unwhiten(whitened: Array) -> Array:
+        return point.position + (tuning.root * whitened).sum(1)
+
+    origin = jnp.zeros_like(point.position)
+    start = HMCState(origin, point.log_density, point.gradient)
+    state, info = blackjax.nuts.build_kernel()(
+        key_from(seed),
+        start,
+        lambda whitened: log_density(unwhiten(whitened)),
+        step_size,
+        origin + 1,
+        max_depth,
+    )
+    adapted = dual_averaging_adaptation(target_accept)[1](averaging, info.acceptance_rate)
+    averaging = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), adapted, averaging)
+    statistics = {
+        "lp": state.logdensity,
+        "diverging": info.is_divergent,
+        "energy": info.energy,
+        "acceptance_rate": info.acceptance_rate,
+        "n_steps": info.num_integration_steps,
+        "tree_depth": info.num_trajectory_expansions,
+        "step_size": step_size,
+    }
+    return (
+        Point(unwhiten(state.position), state.logdensity, state.logdensity_grad),
+        Tuning(tuning.root, averaging),
+        statistics,
+    )

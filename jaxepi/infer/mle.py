@@ -1,0 +1,170 @@
+"""Maximum likelihood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from jaxepi.errors import require_whole
+from jaxepi.infer.objective import (
+    Objective,
+    Surface,
+    check_gradient,
+    constrain,
+    natural_values,
+    solution,
+    starting_position,
+    surface_of,
+    why_impossible,
+)
+from jaxepi.infer.optimise import Curvature, Optimum, curvature, maximise, scale_of
+from jaxepi.problem.parameters import Transform
+from jaxepi.problem.problem import Problem
+from jaxepi.random.seeds import as_seed
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.fit import Fit
+from jaxepi.runtime import in_parallel, progress
+
+_CANDIDATES_PER_START = 12
+_SAME_OPTIMUM = 0.01  # in log-likelihood
+
+
+def mle(problem: Problem, *, starts: int = 8, iterations: int = 500, start: Any = None, seed: Any = 0) -> Fit:
+    """Maximise an ODE's likelihood by L-BFGS from several starts. Priors are not used.
+
+    Args:
+        problem: A problem with a deterministic process.
+        starts: The number of starting points. The first is the problem's own values; the others are the
+            best of many scattered around them on the log or logit scale.
+        iterations: The most L-BFGS steps from each start.
+        start: Values to use in place of the problem's own: a dict, or an earlier result.
+        seed: An int or a JAX key, for the scattered starts.
+    """
+    problem.require_deterministic("mle")
+    problem.require_estimates("mle")
+    starts, iterations = require_whole("starts", starts), require_whole("iterations", iterations)
+    transform, generator = problem.transform, np.random.default_rng(int(as_seed(seed)))
+    first = starting_position(problem, transform, start)
+    surface = surface_of(Objective(problem.space, transform))
+
+    with progress("Maximising the likelihood", starts) as advance:
+        points = best_starts(
+            surface, first, scattered(first, _CANDIDATES_PER_START * (starts - 1), generator), starts
+        )
+        if not points:
+            raise why_impossible(problem, constrain(transform, first))
+        check_gradient(surface, points[0], transform)
+
+        def climb(point: np.ndarray) -> Optimum:
+            optimum = maximise(surface, point, iterations=iterations, tolerance=1e-3)
+            advance(1)
+            return optimum
+
+        optima = in_parallel(climb, points)
+        best, shape = polish(surface, max(optima, key=lambda optimum: optimum.value), iterations)
+
+    params = constrain(transform, best.position)
+    run, means, _ = solution(problem.space, params, tuple(problem.structure.counted))
+    ends = {
+        "loglik": ("start", [each.value for each in optima]),
+        "params": (
+            ("start", "parameter"),
+            natural_values(transform, np.array([each.position for each in optima])),
+        ),
+    }
+    groups = estimate_groups(problem, best.position, shape) | {
+        "starts": xr.Dataset(ends, {"parameter": transform.labels}),
+        "fitted": layout.by_stream(problem, means, observed=False),
+        "paths": layout.by_time(problem, run.path.compartments | run.path.counts),
+    }
+    facts = layout.provenance(problem, "mle", seed, starts=starts, iterations=iterations)
+    facts |= {"loglik": best.value, "failed_solves": sum(each.failures for each in optima)}
+    return Fit(groups, facts, _checks(best, shape, optima, starts, transform), problem)
+
+
+def scattered(centre: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Points around `centre`, some near and some orders of magnitude away."""
+    spreads = np.exp(generator.uniform(np.log(0.3), np.log(3.0), (count, 1)))
+    return centre + spreads * scale_of(centre) * generator.standard_normal((count, centre.size))
+
+
+def best_starts(surface: Surface, first: np.ndarray, candidates: np.ndarray, count: int) -> list[np.ndarray]:
+    """`first` and then the highest candidates, up to `count` points at which the surface is finite."""
+    points = [first, *candidates]
+    values = np.array([surface(point)[0] for point in points])
+    order = [0, *(1 + np.argsort(-values[1:], kind="stable"))]
+    return [points[index] for index in order if np.isfinite(values[index])][:count]
+
+
+def polish(surface: Surface, optimum: Optimum, iterations: int) -> tuple[Optimum, Curvature]:
+    """Finish a climb in the coordinates that make its summit round, and measure the curvature there."""
+    optimum = maximise(surface, optimum.position, curvature(surface, optimum.position).root, iterations)
+    return optimum, curvature(surface, optimum.position)
+
+
+def estimate_groups(problem: Problem, position: np.ndarray, shape: Curvature | None) -> dict[str, xr.Dataset]:
+    """The groups that every Fit holds: estimates, their uncertainty if `shape` is known, and the data."""
+    transform = problem.transform
+    covariance = np.full((position.size,) * 2, np.nan)
+    if shape is not None:
+        covariance = np.where(shape.flat[:, None] | shape.flat, np.nan, shape.covariance)
+    margin, step = ndtri(0.975) * np.sqrt(np.diag(covariance)), 1e-6 * scale_of(position)
+    estimate, low, high, below, above = natural_values(
+        transform, position + np.array([0 * step, -margin, margin, -step, step])
+    )
+    slope = (above - below) / (2 * step)
+    se = slope * np.sqrt(np.diag(covariance))
+    columns: dict[str, Any] = {
+        name: ("parameter", values)
+        for name, values in {"estimate": estimate, "se": se, "low": low, "high": high}.items()
+    }
+    columns["covariance"] = (("parameter", "other"), covariance * np.outer(slope, slope))
+    return {
+        "estimates": xr.Dataset(columns, {"parameter": transform.labels, "other": transform.labels}),
+        "params": layout.by_parameter(_unflatten(transform, estimate)),
+        "standard_errors": layout.by_parameter(_unflatten(transform, se)),
+        "observed_data": layout.observed_data(problem),
+    }
+
+
+def _unflatten(transform: Transform, values: np.ndarray) -> Mapping[str, np.ndarray]:
+    return {
+        name: values[place].reshape(shape)
+        for (name, place), shape in zip(transform.slices.items(), transform.shapes, strict=True)
+    }
+
+
+def _checks(
+    best: Optimum, shape: Curvature, optima: list[Optimum], starts: int, transform: Transform
+) -> list[Check]:
+    gain = 0.5 * np.sum((best.gradient @ shape.root) ** 2)
+    flat = [label for label, is_flat in zip(transform.labels, shape.flat, strict=True) if is_flat]
+    agreeing = sum(best.value - each.value < _SAME_OPTIMUM for each in optima)
+    checks = [
+        Check(
+            "converged",
+            gain < 1e-3,
+            f"One more Newton step would add {gain:.1g} to the log-likelihood.",
+            "Raise `iterations`, tighten the solver's `rtol`, or start elsewhere.",
+        ),
+        Check(
+            "identifiable",
+            not flat,
+            f"The likelihood is flat, or at an edge, in {', '.join(flat[:10])}."
+            if flat
+            else "The likelihood curves down in every direction.",
+            "Fix a parameter or add data, and use `profile` for intervals.",
+        ),
+    ]
+    if starts > 1:
+        failures = sum(each.failures for each in optima)
+        detail = f"{agreeing} of {starts} starts reached the maximum; {failures} trial points were impossible or unsolvable."
+        checks.append(
+            Check(
+                "starts_agree", agreeing > 1, detail, "Use more `starts`, since a higher maximum may exist."
+            )
+        )
+    return checks

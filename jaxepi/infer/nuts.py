@@ -1,0 +1,195 @@
+"""The posterior of an ODE by the No-U-Turn sampler."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxepi.errors import require_between, require_whole
+from jaxepi.infer.chains import Lengths, pooled_root, run_chains
+from jaxepi.infer.draws import for_each_draw, path_stride, posterior_of, prior_positions
+from jaxepi.infer.hamiltonian import Point, Tuning, nuts_transition
+from jaxepi.infer.mle import best_starts, scattered
+from jaxepi.infer.objective import (
+    Objective,
+    Surface,
+    check_gradient,
+    constrain,
+    starting_position,
+    surface_of,
+    why_impossible,
+)
+from jaxepi.infer.optimise import Optimum, curvature, maximise
+from jaxepi.problem.problem import Problem
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.posterior import Posterior
+from jaxepi.runtime import compiled, in_parallel
+
+_NEGLIGIBLE_MODE = 12.0  # log posterior mass below that of the best mode
+
+
+def nuts(
+    problem: Problem,
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    seed: Any = 0,
+    *,
+    target_accept: float = 0.8,
+    max_depth: int = 10,
+    start: Any = None,
+) -> Posterior:
+    """Sample the posterior of `problem.numpyro_model()` with BlackJAX's NUTS (Hoffman & Gelman 2014).
+
+    Chains start scattered around the modes that an optimiser finds, so that R-hat shows a second mode if it
+    matters. They run on all cores, each with a dense metric.
+
+    Args:
+        problem: A problem with a deterministic process and priors.
+        chains: The number of chains.
+        warmup: Steps of each chain spent on tuning, and then discarded.
+        draws: Steps of each chain that are kept.
+        seed: An int or a JAX key.
+        target_accept: The acceptance rate that sets the step size. Raise it if transitions diverge.
+        max_depth: A trajectory has at most 2 to this power steps.
+        start: Where to look for the first mode: a dict of values, or an earlier result.
+    """
+    problem.require_deterministic("nuts")
+    problem.require_estimates("nuts")
+    lengths, prior, root_seed = Lengths.checked(chains, warmup, draws), problem.prior, as_seed(seed)
+    target_accept, max_depth = (
+        require_between("target_accept", target_accept, 0, 1),
+        require_whole("max_depth", max_depth),
+    )
+    objective = Objective(problem.space, prior.transform, prior)
+    surface = surface_of(objective)
+
+    def retune(states: list[_State], records: list[Any]) -> list[_State]:
+        roots = [
+            pooled_root([record["position"]], state.tuning.root)
+            for state, record in zip(states, records, strict=True)
+        ]
+        return [
+            _state_at(surface, state.point.position, state.tuning.with_root(root))
+            for state, root in zip(states, roots, strict=True)
+        ]
+
+    states = _starting_states(
+        problem,
+        surface,
+        starting_position(problem, prior.transform, start),
+        lengths.chains,
+        fold(root_seed, 0),
+    )
+    target = _Target(objective, np.array(target_accept), max_depth)
+    _, statistics = run_chains(
+        "Sampling by NUTS", _step, retune, target, states, fold(root_seed, 1), lengths, block=100
+    )
+
+    positions = statistics.pop("position")
+    by_stream, paths = for_each_draw(
+        _generate.bind(objective, tuple(problem.structure.counted), fold(root_seed, 2)), positions
+    )
+    paths = {name: each[:, :: path_stride(lengths.draws)] for name, each in paths.items()}
+    facts = layout.provenance(
+        problem, "nuts", seed, **lengths._asdict(), target_accept=target_accept, max_depth=max_depth
+    )
+    return posterior_of(
+        problem, positions, statistics, by_stream, paths, facts, _checks(statistics, max_depth)
+    )
+
+
+class _Target(eqx.Module):
+    objective: Objective
+    accept: Any
+    max_depth: int = eqx.field(static=True)
+
+
+class _State(NamedTuple):
+    point: Point
+    tuning: Tuning
+
+
+def _step(target: _Target, state: _State, seed: Seed, adapting: Any) -> tuple[_State, dict[str, Any]]:
+    point, tuning, statistics = nuts_transition(
+        target.objective, *state, seed, adapting, target.accept, target.max_depth
+    )
+    return _State(point, tuning), statistics | {"position": point.position}
+
+
+def _state_at(surface: Surface, position: np.ndarray, tuning: Tuning) -> _State:
+    value, gradient = surface(position)
+    return _State(Point(position, np.float64(value), gradient @ tuning.root), tuning)
+
+
+def _starting_states(
+    problem: Problem, surface: Surface, first: np.ndarray, chains: int, seed: Seed
+) -> list[_State]:
+    generator, transform = np.random.default_rng(int(seed)), problem.prior.transform
+    try:
+        candidates = prior_positions(problem.prior, 32, seed)
+    except NotImplementedError:  # an improper prior cannot be drawn from
+        candidates = scattered(first, 32, generator)
+    points = best_starts(surface, first, candidates, 6)
+    if not points:
+        raise why_impossible(problem, constrain(transform, first))
+    check_gradient(surface, points[0], transform)
+
+    modes: list[tuple[Optimum, np.ndarray]] = []
+    optima = in_parallel(lambda point: maximise(surface, point, iterations=200, tolerance=1e-2), points)
+    for optimum in sorted(optima, key=lambda each: -each.value):
+        if all(
+            np.linalg.norm(np.linalg.solve(root, optimum.position - mode.position)) > 2
+            for mode, root in modes
+        ):
+            modes.append((optimum, curvature(surface, optimum.position).root))
+    masses = [mode.value + np.linalg.slogdet(root)[1] for mode, root in modes]
+    modes = [each for each, mass in zip(modes, masses, strict=True) if mass > max(masses) - _NEGLIGIBLE_MODE]
+
+    states = []
+    for chain in range(chains):
+        mode, root = modes[chain % len(modes)]
+        offset = 2 * root @ generator.standard_normal(first.size)
+        while surface(mode.position + offset)[0] < mode.value - 10 - 4 * first.size:
+            offset /= 2
+        states.append(_state_at(surface, mode.position + offset, Tuning.starting(root)))
+    return states
+
+
+@compiled
+def _generate(
+    objective: Objective, counted: tuple[str, ...], seed: Seed, numbers: Any, positions: Any
+) -> Any:
+    def one(number: Any, position: Any) -> Any:
+        space = objective.space.with_params(objective.transform.constrain(position))
+        run = space.run(counted=counted)
+        by_stream = {
+            "log_likelihood": space.pointwise_log_likelihood(run.seen),
+            "posterior_predictive": space.draw_data(run.seen, key_from(fold(seed, number))),
+        }
+        return by_stream, run.path.compartments | run.path.counts
+
+    return jax.vmap(one)(numbers, positions)
+
+
+def _checks(statistics: dict[str, np.ndarray], max_depth: int) -> list[Check]:
+    diverged, total = int(statistics["diverging"].sum()), statistics["diverging"].size
+    deepest = float(np.mean(statistics["tree_depth"] >= max_depth))
+    return [
+        Check(
+            "divergences",
+            diverged == 0,
+            f"{diverged} of {total} transitions diverged or met a failed solve.",
+            "Raise `target_accept`, or narrow the priors away from impossible values.",
+        ),
+        Check(
+            "tree_depth",
+            deepest < 0.05,
+            f"{deepest:.0%} of trajectories reached the longest length allowed.",
+            "Raise `max_depth`, or fix one of two parameters that the data cannot tell apart.",
+        ),
+    ]

@@ -1,0 +1,146 @@
+"""A deterministic problem's log-likelihood or log posterior as a function of an unconstrained position."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import ComputationError, InputError
+from jaxepi.problem.parameters import Params, Prior, Transform
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import Run, Seen, StateSpace
+from jaxepi.runtime import compiled
+
+Surface = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""A value to maximise and its gradient. The value is −∞ wherever either is unusable."""
+
+
+class Objective(eqx.Module):
+    """The log-likelihood; with a prior, the log posterior density of the position."""
+
+    space: StateSpace
+    transform: Transform
+    prior: Prior | None = None
+
+    def __call__(self, position: Array) -> Array:
+        """The value at a position."""
+        log_likelihood = self.space.with_params(self.transform.constrain(position)).log_likelihood()
+        return log_likelihood if self.prior is None else log_likelihood + self.prior.log_density(position)
+
+
+@compiled
+def _value_and_gradient(function: Callable[[Array], Array], position: Array) -> Array:
+    value, gradient = jax.value_and_grad(function)(position)
+    return jax.numpy.append(value, gradient)
+
+
+def surface_of(function: Callable[[Array], Array]) -> Surface:
+    """Compile a function of the position. Fits, profiles and starting points then share that one kernel."""
+    kernel = _value_and_gradient.bind(function)
+
+    def surface(position: np.ndarray) -> tuple[float, np.ndarray]:
+        both = kernel(position)
+        return (float(both[0]), both[1:]) if np.isfinite(both).all() else (-np.inf, np.zeros_like(position))
+
+    return surface
+
+
+@compiled
+def constrain(transform: Transform, positions: Any) -> Params:
+    """`transform.constrain`, as one small kernel."""
+    return transform.constrain(positions)
+
+
+@compiled
+def _unconstrain(transform: Transform, params: Params) -> Any:
+    return transform.unconstrain(params)
+
+
+def natural_values(transform: Transform, positions: np.ndarray) -> np.ndarray:
+    """The parameters at one or more positions, flattened in the order of `transform.labels`."""
+    params = constrain(transform, positions)
+    return np.concatenate(
+        [params[name].reshape(*positions.shape[:-1], -1) for name in transform.names], axis=-1
+    )
+
+
+def starting_position(problem: Problem, transform: Transform, start: Any = None) -> np.ndarray:
+    """The position of the problem's own values, or of those in `start`: a dict, or a result with `params`."""
+    given = getattr(start, "params", start) or {}
+    if hasattr(start, "params"):  # an earlier fit may have estimated more than this problem does
+        given = {name: value for name, value in given.items() if name in transform.names}
+    params = {name: np.asarray(value) for name, value in (problem.params | problem.checked(given)).items()}
+    for name in params.keys() - set(transform.names):
+        raise InputError(
+            f"`start` gives `{name}`, which is not estimated. Set it with `problem.with_params`."
+        )
+    for name, constraint in zip(transform.names, transform.constraints, strict=True):
+        while hasattr(constraint, "base_constraint"):
+            constraint = constraint.base_constraint
+        low, high = getattr(constraint, "lower_bound", -np.inf), getattr(constraint, "upper_bound", np.inf)
+        # An earlier fit may rightly have ended on an edge.
+        if not hasattr(start, "params") and np.any((params[name] <= low) | (params[name] >= high)):
+            raise InputError(
+                f"`{name}` starts at {params[name]}, but an estimate must start strictly between {low} and {high}. "
+                "Give it such a value in the model."
+            )
+    return np.nan_to_num(_unconstrain(transform, params), posinf=30.0, neginf=-700.0)
+
+
+@compiled
+def solution(space: StateSpace, params: Params, counted: tuple[str, ...]) -> tuple[Run, Seen, Seen]:
+    """A deterministic run, with each stream's mean and pointwise log-likelihood."""
+    space = space.with_params(params)
+    run = space.run(counted=counted)
+    return run, space.means(run.seen), space.pointwise_log_likelihood(run.seen)
+
+
+def why_impossible(problem: Problem, params: Params) -> ComputationError:
+    """The error that says why the likelihood, or its gradient, is unusable at `params`."""
+    run, means, pointwise = solution(problem.space, params, tuple(problem.structure.counted))
+    if run.path.fault.happened:
+        return problem.fault_error(run.path.fault, params)
+    for name, log_likelihoods in pointwise.items():
+        for row in np.flatnonzero(~np.isfinite(log_likelihoods))[:1]:
+            return ComputationError(
+                f"The model cannot explain {name} = {problem.space.streams[name].values[row]} "
+                f"{problem.clock.phrase(problem.space.grid.times[row])} (it expects {np.round(means[name][row], 4)}), nor at any "
+                f"start that was tried. Check the reporting fraction and the initial state.\n{problem.describe_params(params)}"
+            )
+    return ComputationError(
+        "The likelihood has no finite gradient at any start that was tried. Look in the model for a square root, "
+        f"a logarithm or a division that meets 0.\n{problem.describe_params(params)}"
+    )
+
+
+def check_gradient(surface: Surface, position: np.ndarray, transform: Transform) -> None:
+    """Refuse a model whose automatic gradient misses part of the likelihood's real slope.
+
+    A parameter that only moves a jump, as in `jnp.where(t < day, ...)`, has a gradient of 0 by automatic
+    differentiation, and a fit would silently leave it where it started.
+    """
+    value, gradient = surface(position)
+    for name, place in transform.slices.items():
+        direction = np.zeros_like(position)
+        direction[place] = np.cos(np.arange(direction[place].size))
+        for step in (1e-3, 1e-4, 1e-5, 1e-2):
+            (above, slope_above), (below, slope_below) = (
+                surface(position + step * direction),
+                surface(position - step * direction),
+            )
+            slopes = [each @ direction for each in (slope_below, gradient, slope_above)]
+            if not np.isfinite([above, below]).all():
+                break
+            measured = (above - below) / (2 * step)
+            slack = 0.05 * abs(measured) + 1e-4 * (1 + abs(value))
+            if min(slopes) - slack <= measured <= max(slopes) + slack:
+                break
+        else:
+            raise InputError(
+                f"The gradient for `{name}` is wrong: automatic differentiation gives {slopes[1]:.3g}, but the "
+                f"likelihood's slope is {measured:.3g}. If it sets the time of a jump, return that time from the model's "
+                "`jumps` method. If it is rounded or compared with the state, smooth that step, or use `if2` or `pmmh`."
+            )

@@ -1,0 +1,131 @@
+"""The one optimiser, and the curvature at its answer.
+
+The loop runs in Python around a compiled surface. That costs microseconds a step and saves seconds of
+compilation, since every fit, profile and bootstrap of a problem reuses the same kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+
+from jaxepi.infer.objective import Surface
+from jaxepi.runtime import compiled
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_LONGEST_STEP = 3.0  # in units of `scale_of`: a wild trial point is slow to solve and tells nothing
+_FLAT_EIGENVALUE = 1e-6  # of the Hessian scaled to a unit diagonal
+_FLAT_SD = 10.0  # a standard error on the log or logit scale that says nothing
+
+
+class Optimum(NamedTuple):
+    """Where an optimisation ended, and how many of its trial points could not be evaluated."""
+
+    position: np.ndarray
+    value: float
+    gradient: np.ndarray
+    failures: int
+
+
+def scale_of(position: np.ndarray) -> np.ndarray:
+    """A step that is large for each coordinate: 1 on a log scale, more for a large real number."""
+    return np.maximum(np.abs(position) / 10, 1.0)
+
+
+@compiled
+def _direction(memory: Any, point: Any, gradient: Any) -> tuple[Any, Any]:
+    empty, unravel = ravel_pytree(_LBFGS.init(point))
+    direction, state = _LBFGS.update(-gradient, unravel(empty + memory), point)
+    return -direction, ravel_pytree(state)[0]
+
+
+def maximise(
+    surface: Surface,
+    start: np.ndarray,
+    basis: np.ndarray | None = None,
+    iterations: int = 500,
+    tolerance: float = 1e-5,
+) -> Optimum:
+    """Climb by L-BFGS (Liu & Nocedal 1989) until the slope along every column of `basis` is below `tolerance`.
+
+    Steps are taken along those columns, so a square root of the covariance makes the problem round.
+    """
+    basis = np.diag(scale_of(start)) if basis is None else basis
+    point, next_direction = np.zeros(basis.shape[1]), _direction.bind()
+    memory = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_LBFGS.init, point))))
+    here, stalls = Optimum(start, *surface(start), 0), 0
+    for _ in range(iterations):
+        if np.abs(here.gradient @ basis).max(initial=0) < tolerance or stalls == 3:
+            break
+        direction, memory = next_direction(memory, point, here.gradient @ basis)
+        if not here.gradient @ basis @ direction > 0:
+            direction, memory = next_direction(0 * memory, point, here.gradient @ basis)
+        length, there = _line_search(surface, here, basis @ direction)
+        stalls = stalls + 1 if there.value - here.value < 1e-10 * (1 + abs(here.value)) else 0
+        point, here, memory = point + length * direction, there, memory if length else 0 * memory
+    return here
+
+
+def _line_search(surface: Surface, here: Optimum, direction: np.ndarray) -> tuple[float, Optimum]:
+    """Bracket a step that meets the weak Wolfe conditions (Lewis & Overton 2013). Failed points are too far."""
+    slope, failures = here.gradient @ direction, here.failures
+    longest = _LONGEST_STEP / np.abs(direction / scale_of(here.position)).max()
+    low, high, length, best = 0.0, np.inf, min(1.0, longest), here
+    for _ in range(25):
+        position = here.position + length * direction
+        value, gradient = surface(position)
+        failures += value == -np.inf
+        # Near the top the solver's error hides the gain, but the slope still shows it.
+        level = (
+            abs(value - here.value) < 1e-9 * (1 + abs(here.value)) and abs(gradient @ direction) < 0.9 * slope
+        )
+        if value < here.value + 1e-4 * length * slope and not level:
+            high = length
+        else:
+            low, best = length, Optimum(position, value, gradient, 0)
+            if gradient @ direction < 0.9 * slope or length == longest:
+                break
+        length = min(3 * length, longest) if high == np.inf else low + (high - low) * (0.5 if low else 0.25)
+    return low, best._replace(failures=failures)
+
+
+class Curvature(NamedTuple):
+    """The shape of a surface at a point.
+
+    Attributes:
+        root: A matrix whose product with its transpose is the inverse of the negative Hessian. Directions
+            that are flat or curve upwards get a modest width instead, so it always serves as a basis.
+        covariance: That inverse over the other directions alone.
+        flat: Whether each coordinate takes part in such a direction.
+    """
+
+    root: np.ndarray
+    covariance: np.ndarray
+    flat: np.ndarray
+
+
+def curvature(surface: Surface, position: np.ndarray) -> Curvature:
+    """The curvature by central differences of the exact gradient, over a small part of a standard error."""
+    scale = scale_of(position)
+
+    def hessian(steps: np.ndarray) -> np.ndarray:
+        rows = []
+        for step, size in zip(np.diag(steps), steps, strict=True):
+            (above, upper), (below, lower) = surface(position + step), surface(position - step)
+            rows.append((lower - upper) / (2 * size) if np.isfinite([above, below]).all() else 0 * step)
+        return (np.array(rows) + np.array(rows).T) / 2
+
+    def widths(information: np.ndarray) -> np.ndarray:
+        return 1 / np.sqrt(np.maximum(np.diag(information), (_FLAT_SD * scale) ** -2))
+
+    information = hessian(1e-3 * np.minimum(widths(hessian(1e-5 * scale)), scale))
+    width = widths(information)
+    eigenvalues, vectors = np.linalg.eigh(information * np.outer(width, width))
+    directions = width[:, None] * vectors
+    reach = np.abs(directions / scale[:, None]).max(0)
+    is_flat = eigenvalues < np.maximum(_FLAT_EIGENVALUE, (reach / _FLAT_SD) ** 2)
+    curved = directions[:, ~is_flat] / np.sqrt(eigenvalues[~is_flat])
+    root = directions / np.sqrt(np.maximum(np.abs(eigenvalues), reach**2))
+    return Curvature(root, curved @ curved.T, (vectors[:, is_flat] ** 2).sum(1) > 1e-4)

@@ -1,0 +1,1 @@
+"""Methods for stochastic processes, all built on one propagate-weight-resample step."""

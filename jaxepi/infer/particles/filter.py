@@ -1,0 +1,224 @@
+"""The bootstrap particle filter."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.errors import ComputationError, InputError, require_whole
+from jaxepi.infer.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud, take
+from jaxepi.problem.parameters import Params
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.process.fault import Fault
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.filtered import PARTICLES_WANTED, Filtered
+from jaxepi.results.layout import QUANTILES
+from jaxepi.runtime import compiled, in_parallel, progress
+
+MOST_NUMBERS = 2**30
+"""The most numbers that a particle method may hold at once for one filter: 8 GiB."""
+_BLOCK_NUMBERS = 2**20  # the particles that one compiled call returns, for their quantiles
+_LONGEST_BLOCK = 32
+
+
+def particle_filter(
+    problem: Problem, particles: int = 2000, replicates: int = 8, seed: Any = 0, *, params: Any = None
+) -> Filtered:
+    """Estimate a stochastic model's likelihood by the bootstrap filter (Gordon, Salmond & Smith 1993).
+
+    Args:
+        problem: A problem with a stochastic process.
+        particles: Particles in each filter.
+        replicates: Independent filters, run on all cores. Their spread gives the standard error.
+        seed: An int or a JAX key.
+        params: Values to use in place of the problem's own: a dict, or an earlier result.
+    """
+    problem.require_stochastic("particle_filter")
+    particles, replicates = require_whole("particles", particles), require_whole("replicates", replicates)
+    if params is not None:
+        problem = problem.with_params(getattr(params, "params", params))
+    runs = run_filters(problem, {}, particles, replicates, as_seed(seed))
+    require_explained(problem, runs, {})
+
+    observed = np.unique(np.concatenate([problem.rows(name) for name in problem.observe]))
+    logliks = runs.info.log_likelihood.sum(1)
+    loglik, se = log_mean_exp(logliks)
+    alive = np.isfinite(logliks)
+    states, means = jax.tree.map(lambda each: each[alive].mean(0).swapaxes(0, 1), (runs.states, runs.means))
+    by_replicate = {"conditional_loglik": runs.info.log_likelihood, "ess": runs.info.ess}
+    groups = {
+        "replicates": layout.by_time(problem, by_replicate, {"replicate": np.arange(replicates)}).isel(
+            time=observed
+        ),
+        "states": layout.by_time(problem, states, {"quantile": QUANTILES}).isel(time=observed),
+        "fitted": layout.by_stream(problem, means, {"quantile": QUANTILES}, observed=False),
+        "observed_data": layout.observed_data(problem),
+    }
+    facts = layout.provenance(problem, "particle_filter", seed, particles=particles, replicates=replicates)
+    facts |= {"loglik": loglik, "loglik_se": se, "params": problem.params}
+    return Filtered(groups, facts, filter_checks(problem, runs), problem)
+
+
+class Rows(NamedTuple):
+    """What a filter records at each row. `states` and `means` hold particles, and later their quantiles."""
+
+    info: FilterInfo
+    fault: Fault
+    expected: dict[str, Any]
+    states: dict[str, Any]
+    means: dict[str, Any]
+
+
+def require_room(problem: Problem, particles: int, copies: int = 1) -> int:
+    """Refuse a cloud that would not fit in memory `copies` times, and return the numbers in one."""
+    shapes = problem.structure.compartments | problem.structure.counted
+    numbers = particles * sum(int(np.prod(shape)) for shape in shapes.values())
+    if numbers * copies > MOST_NUMBERS:
+        raise InputError(
+            f"{particles:,} particles would need {numbers * copies / 2**27:,.0f} GiB for this problem, and the limit is "
+            f"{MOST_NUMBERS // 2**27} GiB a filter. Use at most {particles * MOST_NUMBERS // (numbers * copies):,} particles."
+        )
+    return numbers
+
+
+def run_filters(problem: Problem, params: Params, particles: int, replicates: int, seed: Seed) -> Rows:
+    """Independent filters, stacked by replicate and row. Memory does not grow with the series."""
+    block = int(np.clip(_BLOCK_NUMBERS // require_room(problem, particles, 8), 1, _LONGEST_BLOCK))
+    space, length = problem.space.with_params(params), len(problem.space.grid)
+    start, fault = _start(space, particles)
+    if fault.happened.any():
+        raise problem.fault_error(fault.first(), params)
+    kernel = _filter_block.bind(space, block, seed)
+
+    def run(replicate: int, advance: Callable[[float], None]) -> Rows:
+        cloud, blocks = start, []
+        for first in range(0, length, block):
+            cloud, rows = kernel(cloud, replicate, first)
+            if (fault := rows.fault.first()).happened:
+                raise problem.fault_error(fault, params)
+            blocks.append(
+                rows._replace(
+                    states=jax.tree.map(_quantiles, rows.states), means=jax.tree.map(_quantiles, rows.means)
+                )
+            )
+            advance(min(block, length - first))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *blocks)
+
+    with progress("Filtering", replicates * length) as advance:
+        runs = in_parallel(lambda replicate: run(replicate, advance), range(replicates))
+    return jax.tree.map(lambda *parts: np.stack(parts), *runs)
+
+
+@compiled
+def _start(space: StateSpace, particles: int) -> tuple[Cloud, Fault]:
+    return initial_cloud(space, particles)
+
+
+@compiled
+def _filter_block(
+    space: StateSpace, block: int, seed: Seed, cloud: Cloud, replicate: Any, first: Any
+) -> tuple[Cloud, Rows]:
+    @jax.jit
+    def step(cloud: Cloud, row: Array) -> tuple[Cloud, Rows]:
+        cloud, outcome, ancestors = filter_step(space, cloud, row, fold(fold(seed, replicate), row))
+        means = {
+            name: stream.mean(space.grid[row].end, outcome.seen[name])
+            for name, stream in space.streams.items()
+        }
+        expected = {name: jnp.stack([each.min(), each.max()]) for name, each in means.items()}
+        return cloud, Rows(
+            FilterInfo.from_log_weights(outcome.log_weights),
+            outcome.fault.first(),
+            expected,
+            cloud.compartments,
+            take(means, ancestors),
+        )
+
+    def record(row: Array, carry: tuple[Cloud, Rows]) -> tuple[Cloud, Rows]:
+        cloud, rows = step(carry[0], row)
+        return cloud, jax.tree.map(lambda column, value: column.at[row - first].set(value), carry[1], rows)
+
+    empty = jax.tree.map(
+        lambda shape: jnp.zeros((block, *shape.shape), shape.dtype), step.eval_shape(cloud, first)[1]
+    )
+    empty = empty._replace(fault=empty.fault._replace(time=empty.fault.time + jnp.inf))
+    return lax.fori_loop(first, jnp.minimum(first + block, len(space.grid)), record, (cloud, empty))
+
+
+def _quantiles(particles: np.ndarray) -> np.ndarray:
+    """Quantiles over the second axis. NumPy's sort is many times faster than XLA's on a CPU."""
+    return np.sort(particles, axis=1)[:, (QUANTILES * particles.shape[1]).astype(int)]
+
+
+def log_mean_exp(logliks: np.ndarray) -> tuple[float, float]:
+    """The log of the mean likelihood, and its jackknife standard error."""
+    count = len(logliks)
+    estimate = float(np.logaddexp.reduce(logliks) - np.log(count))
+    if count == 1:
+        return estimate, np.nan
+    left_out = np.logaddexp.reduce(np.where(np.eye(count, dtype=bool), -np.inf, logliks), axis=1)
+    return estimate, float(np.sqrt(count - 1) * left_out.std()) if np.isfinite(left_out).all() else np.inf
+
+
+def require_explained(problem: Problem, runs: Rows, params: Params) -> None:
+    """If every filter lost all its particles, say where the one that got farthest did."""
+    lost = runs.info.log_likelihood == -np.inf
+    if not lost.any(1).all():
+        return
+    replicate = lost.argmax(1).argmax()
+    row = lost[replicate].argmax()
+    present = {
+        name: stream.values[row]
+        for name, stream in problem.space.streams.items()
+        if not np.isnan(stream.values[row]).all()
+    }
+    data = " and ".join(
+        f"{name} = {np.array2string(value, formatter={'all': '{:g}'.format})}"
+        for name, value in present.items()
+    )
+    ranges = " and ".join("{:.4g} to {:.4g}".format(*runs.expected[name][replicate, row]) for name in present)
+    medians = ", ".join(
+        f"{name} = {each[replicate, row, len(QUANTILES) // 2].sum():g}" for name, each in runs.states.items()
+    )
+    raise ComputationError(
+        f"No particle can explain {data} {problem.clock.phrase(problem.space.grid.times[row])} (the particles expect {ranges}).\n"
+        "Check the reporting fraction and the initial state, allow more observation noise, or use more particles.\n"
+        f"Median state: {medians}. {problem.describe_params(params)}"
+    )
+
+
+def filter_checks(problem: Problem, runs: Rows) -> list[Check]:
+    """Whether the particles covered the data, and whether the replicates agree."""
+    ess, logliks = runs.info.ess.mean(0), runs.info.log_likelihood.sum(1)
+    worst = problem.clock.phrase(problem.space.grid.times[ess.argmin()])
+    checks = [
+        Check(
+            "effective_particles",
+            ess.min() >= PARTICLES_WANTED,
+            f"The fewest effective particles are {ess.min():.1f}, {worst} (wanted {PARTICLES_WANTED}).",
+            "Look at that datum, then use more particles or allow more noise.",
+        )
+    ]
+    if len(logliks) > 1:
+        lost = int(np.sum(logliks == -np.inf))
+        spread = np.inf if lost else logliks.std(ddof=1)
+        detail = (
+            f"{lost} of {len(logliks)} filters lost all their particles."
+            if lost
+            else f"One filter's log-likelihood has sd {spread:.2g} (limit 2)."
+        )
+        checks.append(
+            Check(
+                "precision",
+                spread <= 2,
+                detail,
+                "Use more particles; until then the estimate is probably too low.",
+            )
+        )
+    return checks

@@ -1,0 +1,1 @@
+"""What methods return: immutable results that summarise, plot, check and store themselves."""

@@ -1,0 +1,141 @@
+"""What all results share."""
+
+import abc
+import copy
+import html
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import jaxepi
+from jaxepi.errors import InputError
+from jaxepi.results import storage
+from jaxepi.results.checks import Check, Checks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxepi.problem.problem import Problem
+
+
+class Result(abc.ABC):
+    """An immutable result. All that it shows comes from its arrays and facts, so a stored copy is whole.
+
+    Args:
+        groups: The arrays, as datasets by name.
+        facts: Numbers, text and lists that JSON can hold: the method, its settings and its headline figures.
+        checks: The diagnostics.
+        problem: The problem that was solved. It holds code, so it is not stored.
+    """
+
+    kinds: ClassVar[dict[str, type["Result"]]] = {}
+    _groups: dict[str, xr.Dataset]
+    _facts: dict[str, Any]
+    _problem: "Problem | None"
+    checks: Checks
+
+    def __init_subclass__(cls) -> None:
+        Result.kinds.setdefault(cls.__name__, cls)
+
+    def __init__(
+        self,
+        groups: Mapping[str, xr.Dataset],
+        facts: Mapping[str, Any],
+        checks: Iterable[Check] = (),
+        problem: "Problem | None" = None,
+    ) -> None:
+        for group in groups.values():
+            for variable in group.data_vars.values():
+                variable.values.flags.writeable = False
+        facts = {"jaxepi_version": jaxepi.__version__} | _plain(facts)
+        vars(self).update(_groups=dict(groups), _facts=facts, checks=Checks(checks), _problem=problem)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable.")
+
+    @property
+    def tree(self) -> xr.DataTree:
+        """All the arrays, labelled."""
+        return xr.DataTree.from_dict({name: group.copy() for name, group in self._groups.items()})
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The method, its settings and its headline figures."""
+        return copy.deepcopy(self._facts)
+
+    @property
+    def problem(self) -> "Problem":
+        """The problem that was solved."""
+        if self._problem is None:
+            raise InputError(
+                f"This {type(self).__name__} has no problem attached, since files hold no code. "
+                "Build the problem again and use `load(path, problem=problem)`."
+            )
+        return self._problem
+
+    @property
+    @abc.abstractmethod
+    def headline(self) -> str:
+        """The result in one line."""
+
+    @abc.abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """The main figures as a table."""
+
+    @abc.abstractmethod
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the main figure, in `ax` if given: one Matplotlib axes, or one for each panel."""
+
+    def figures(self) -> dict[str, "Figure"]:
+        """Every figure that belongs in a report, by title."""
+        return {type(self).__name__: self.plot()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as NetCDF, to be read by `jaxepi.load`. An existing file is replaced atomically."""
+        storage.write(path, storage.Stored(type(self).__name__, self._groups, self._facts, self.checks))
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.5g}".format, max_rows=40)
+        return f"{self.headline}\n{table}\n{self.checks!r}".rstrip()
+
+    def _repr_html_(self) -> str:
+        items = "".join(
+            f'<li style="{"" if check.passed else "color: #c23b00; font-weight: bold"}">{html.escape(str(check))}</li>'
+            for check in self.checks
+        )
+        table = self.summary().to_html(float_format="{:.5g}".format, max_rows=40)
+        return f'<div class="tex2jax_ignore"><p>{html.escape(self.headline)}</p>{table}<ul>{items}</ul></div>'
+
+
+def load(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Any:
+    """Read a result written by `result.save`. No code is run.
+
+    Args:
+        path: The file.
+        problem: The problem it came from, if you want to go on from it with another method.
+    """
+    stored = storage.read(path)
+    for name in jaxepi.__all__:  # importing a kind of result registers it
+        if stored.kind not in Result.kinds:
+            getattr(jaxepi, name)
+    if stored.kind not in Result.kinds:
+        raise InputError(
+            f"{path} holds a {stored.kind!r}, which this version of jaxepi lacks. Upgrade jaxepi."
+        )
+    if problem is not None:
+        from jaxepi.results.layout import require_same_problem
+
+        require_same_problem(stored.facts, problem, str(path))
+    return Result.kinds[stored.kind](stored.groups, stored.facts, stored.checks, problem)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return np.asarray(value).tolist() if hasattr(value, "dtype") else value

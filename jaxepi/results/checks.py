@@ -1,0 +1,56 @@
+"""Diagnostics that pass or fail."""
+
+import dataclasses
+from typing import Any
+
+from jaxepi.errors import unknown_name
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """One diagnostic.
+
+    Attributes:
+        name: A short, stable name.
+        passed: Whether the result can be trusted in this respect.
+        detail: What was measured.
+        remedy: The usual repair when it fails, in one sentence.
+    """
+
+    name: str
+    passed: bool
+    detail: str
+    remedy: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "passed", bool(self.passed))
+
+    def __str__(self) -> str:
+        if self.passed:
+            return f"passed  {self.name}: {self.detail}"
+        return f"FAILED  {self.name}: {self.detail} {self.remedy}"
+
+
+class Checks(tuple[Check, ...]):
+    """A result's diagnostics. Index it by position or by name."""
+
+    @property
+    def passed(self) -> bool:
+        """Whether every check passed."""
+        return not self.failed
+
+    @property
+    def failed(self) -> "Checks":
+        """The checks that failed."""
+        return Checks(check for check in self if not check.passed)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        by_name = {check.name: check for check in self}
+        if key not in by_name:
+            raise unknown_name("check", key, by_name)
+        return by_name[key]
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self))

@@ -1,0 +1,87 @@
+"""The output of a particle filter."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi.results import plots
+from jaxepi.results.base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PARTICLES_WANTED = 5
+"""Effective particles below which a time is poorly explained."""
+
+
+class Filtered(Result):
+    """A likelihood estimate from replicated particle filters, and the state given the data so far."""
+
+    @property
+    def loglik(self) -> float:
+        """The log of the replicates' mean likelihood. That mean is unbiased."""
+        return self._facts["loglik"]
+
+    @property
+    def loglik_se(self) -> float:
+        """The Monte Carlo standard error of `loglik`, by the jackknife. NaN for one replicate."""
+        return self._facts["loglik_se"]
+
+    @property
+    def logliks(self) -> np.ndarray:
+        """Each replicate's log-likelihood."""
+        return self._groups["replicates"]["conditional_loglik"].to_numpy().sum(1)
+
+    @property
+    def ess(self) -> pd.Series:
+        """The effective number of particles at each observation time, averaged over replicates."""
+        return self._groups["replicates"]["ess"].mean("replicate").to_series()
+
+    @property
+    def conditional_loglik(self) -> pd.Series:
+        """The log density of each time's data given the earlier data. It sums to `loglik`."""
+        each = self._groups["replicates"]["conditional_loglik"]
+        so_far = np.logaddexp.reduce(each.to_numpy().cumsum(1), axis=0) - np.log(len(each))
+        return pd.Series(np.diff(so_far, prepend=0), each.indexes["time"], name="conditional_loglik")
+
+    @property
+    def states(self) -> xr.Dataset:
+        """Quantiles of each compartment at each time, given the data up to that time."""
+        return self._groups["states"].copy()
+
+    @property
+    def headline(self) -> str:
+        """The estimate in one line."""
+        facts, settings = self._facts, self._facts["settings"]
+        return (
+            f"{facts['model']} as {facts['process']}: log-likelihood {self.loglik:.3f} (SE {self.loglik_se:.3f}) "
+            f"from {settings['replicates']} filters of {settings['particles']} particles"
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """The effective particles and the conditional log-likelihood at each observation time."""
+        return pd.concat([self.ess, self.conditional_loglik], axis=1)
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The data against the quantiles of their filtered mean."""
+        return plots.data_against(
+            self._groups["fitted"],
+            self._groups["observed_data"],
+            "filtered mean",
+            self._facts["time_label"],
+            ax,
+        )
+
+    def plot_diagnostics(self, ax: Any = None) -> "Figure":
+        """The effective particles and the conditional log-likelihood over time."""
+        series = {
+            "effective particles": self.ess.to_xarray(),
+            "conditional log-likelihood": self.conditional_loglik.to_xarray(),
+        }
+        return plots.over_time(series, self._facts["time_label"], ax, floor=PARTICLES_WANTED)
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The filtered fit and the diagnostics."""
+        return {"Data and filtered mean": self.plot(), "Particles over time": self.plot_diagnostics()}

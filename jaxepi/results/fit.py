@@ -1,0 +1,74 @@
+"""A point estimate."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.problem.problem import plain
+from jaxepi.results import plots
+from jaxepi.results.base import Result
+from jaxepi.results.layout import variable_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Result):
+    """A maximum-likelihood estimate."""
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates, by their names in `estimate`."""
+        return self._by_name("params")
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """The estimates' standard errors, from the likelihood's curvature. NaN where that gives none."""
+        return self._by_name("standard_errors")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The estimates' covariance on their natural scale."""
+        return self._groups["estimates"]["covariance"].to_pandas().copy()
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates, with all its constants."""
+        return self._facts["loglik"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion: 2 × (the number of estimated values − `loglik`)."""
+        return 2 * (self._groups["estimates"].sizes["parameter"] - self.loglik)
+
+    @property
+    def model(self) -> Any:
+        """The model at the estimates."""
+        return self.problem.with_params(self.params).model
+
+    @property
+    def headline(self) -> str:
+        """The fit in one line."""
+        facts = self._facts
+        return f"{facts['model']} as {facts['process']}, by {facts['method']}: log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}"
+
+    def summary(self) -> pd.DataFrame:
+        """Each estimate with its standard error and a 95% Wald interval, taken on the log or logit scale."""
+        return self._groups["estimates"][["estimate", "se", "low", "high"]].to_dataframe()
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The data against their fitted mean."""
+        return plots.data_against(
+            self._groups["fitted"], self._groups["observed_data"], "fit", self._facts["time_label"], ax
+        )
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The data against the fit."""
+        return {"Data and fit": self.plot()}
+
+    def _by_name(self, group: str) -> dict[str, Any]:
+        return {
+            name: plain(np.asarray(self._groups[group][variable_name(name)]))
+            for name in self._facts["estimated"]
+        }

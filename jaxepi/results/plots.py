@@ -1,0 +1,110 @@
+"""The shared look of figures, and the panels that several results draw."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+"""Okabe & Ito's palette, which colour-blind readers can tell apart, with grey for its yellow."""
+MOST_PANELS = 24
+
+
+def literal(text: object) -> str:
+    """Users' text as a label that Matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(
+    count: int, ax: Any = None, columns: int | None = None, height: float = 3.2
+) -> tuple["Figure", list["Axes"]]:
+    """`count` axes: those in `ax` if given, or else a new figure's."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < count:
+            raise InputError(
+                f"This plot has {count} panels, so `ax` must hold {count} axes, not {len(axes)}."
+            )
+        return axes[0].get_figure(), axes[:count]
+    import matplotlib.pyplot as plt
+
+    columns = columns or (1 if count == 1 else 2 if count <= 4 else 3)
+    rows = math.ceil(count / columns)
+    size = (7.0 if columns == 1 else 9.5, height * rows if columns < 3 else 0.75 * height * rows)
+    figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for index, each in enumerate(grid.flat):
+        each.spines[["top", "right"]].set_visible(False)
+        if index >= count:
+            each.remove()
+    return figure, list(grid.flat[:count])
+
+
+def time_axis(ax: "Axes", times: Any, label: str) -> None:
+    """Label the horizontal axis, with short date ticks if the times are dates."""
+    from matplotlib import dates
+
+    ax.set_xlabel(literal(label))
+    if np.asarray(times).dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
+def times_of(array: xr.DataArray) -> np.ndarray:
+    """The values of an array's time dimension, whatever it is called."""
+    return array[next(name for name in array.dims if str(name).endswith("time"))].to_numpy()
+
+
+def draw_bands(ax: "Axes", curve: xr.DataArray, label: str, colour: str = COLOURS[0]) -> None:
+    """Draw a curve over time. With a `quantile` dimension it is a median in 50% and 95% bands."""
+    times = times_of(curve)
+    if "quantile" in curve.dims:
+        for low, high, alpha, name in ((0.025, 0.975, 0.18, "95%"), (0.25, 0.75, 0.35, "50%")):
+            ax.fill_between(
+                times,
+                *(curve.sel(quantile=each) for each in (low, high)),
+                color=colour,
+                alpha=alpha,
+                lw=0,
+                label=name,
+            )
+        curve = curve.sel(quantile=0.5)
+    ax.plot(times, curve, color=colour, lw=1.6 if times.size < 200 else 0.8, label=label)
+
+
+def data_against(
+    curves: xr.Dataset, observed: xr.Dataset | None, label: str, time_label: str, ax: Any = None
+) -> "Figure":
+    """A panel for each variable of `curves`, with the data on top where there are any."""
+    names = list(curves.data_vars)[:MOST_PANELS]
+    figure, axes = panels(len(names), ax)
+    for name, each in zip(names, axes, strict=True):
+        draw_bands(each, curves[name], label)
+        if observed is not None and name in observed:
+            size = 4 if observed[name].size < 200 else 1.5
+            each.plot(times_of(observed[name]), observed[name], "o", color="black", ms=size, label="data")
+        time_axis(each, times_of(curves[name]), time_label)
+        each.set_ylabel(literal(name))
+    axes[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def over_time(
+    series: dict[str, xr.DataArray], time_label: str, ax: Any = None, floor: float | None = None
+) -> "Figure":
+    """A panel for each diagnostic over time. `floor` marks the level that the first should stay above."""
+    figure, axes = panels(len(series), ax, columns=1, height=2.2)
+    for (name, values), each in zip(series.items(), axes, strict=True):
+        each.plot(times_of(values), values, ".-" if values.size < 200 else "-", color=COLOURS[0], lw=1)
+        time_axis(each, times_of(values), time_label)
+        each.set_ylabel(name)
+    if floor is not None:
+        axes[0].axhline(floor, color=COLOURS[1], ls="--", lw=1)
+        axes[0].set_ylim(bottom=0)
+    return figure

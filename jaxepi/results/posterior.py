@@ -1,0 +1,150 @@
+"""Draws from a posterior distribution."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi.problem.parameters import element_labels
+from jaxepi.problem.problem import plain
+from jaxepi.results import plots
+from jaxepi.results.base import Result
+from jaxepi.results.checks import Check
+from jaxepi.results.layout import QUANTILES, variable_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RHAT_LIMIT = 1.01
+ESS_WANTED = 400
+RENEWAL_WANTED = 0.1
+_MOST_TRACES = 10
+
+
+class Posterior(Result):
+    """Markov chains of parameters, with latent paths and predicted data."""
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """The draws in ArviZ's layout. The group `paths` holds compartments and flows for some of them."""
+        return self.tree
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The posterior median of each parameter."""
+        medians = self._groups["posterior"].median(["chain", "draw"])
+        return {name: plain(np.asarray(medians[variable_name(name)])) for name in self._facts["estimated"]}
+
+    @property
+    def headline(self) -> str:
+        """The run in one line."""
+        facts, sizes = self._facts, self._groups["posterior"].sizes
+        return f"{facts['model']} as {facts['process']}, by {facts['method']}: {sizes['chain']} chains of {sizes['draw']} draws"
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter's mean, sd, median and central 95% interval, with its convergence diagnostics."""
+        return summarise(self._groups["posterior"])
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The data against the posterior predictive distribution."""
+        bands = self._groups["posterior_predictive"].quantile(QUANTILES, ["chain", "draw"])
+        return plots.data_against(
+            bands, self._groups["observed_data"], "predicted", self._facts["time_label"], ax
+        )
+
+    def plot_paths(self, ax: Any = None) -> "Figure":
+        """The posterior of each compartment over time, summed over any strata."""
+        paths = self._groups["paths"][self._facts["compartments"]]
+        totals = paths.sum([name for name in paths.dims if name not in ("chain", "draw", "time")])
+        return plots.data_against(
+            totals.quantile(QUANTILES, ["chain", "draw"]), None, "median", self._facts["time_label"], ax
+        )
+
+    def plot_traces(self, ax: Any = None) -> "Figure":
+        """The histogram and the trace of each chain, for the first ten parameters."""
+        draws = dict(list(_elements(self._groups["posterior"]).items())[:_MOST_TRACES])
+        figure, axes = plots.panels(2 * len(draws), ax, columns=2, height=1.7)
+        for (label, chains), density, trace in zip(draws.items(), axes[::2], axes[1::2], strict=True):
+            bins = np.histogram_bin_edges(chains, 40)
+            for index, chain in enumerate(chains):
+                colour = plots.COLOURS[index % len(plots.COLOURS)]
+                density.hist(chain, bins, density=True, histtype="step", color=colour)
+                trace.plot(chain, color=colour, lw=0.4, alpha=0.7, rasterized=True)
+            density.set(xlabel=plots.literal(label), ylabel="density", yticks=[])
+            trace.set(xlabel="draw", ylabel=plots.literal(label))
+        return figure
+
+    def figures(self) -> dict[str, "Figure"]:
+        """Predictions, paths, traces and, for particle methods, their diagnostics over time."""
+        figures = {
+            "Data and posterior predictive": self.plot(),
+            "Compartments": self.plot_paths(),
+            "Chains": self.plot_traces(),
+        }
+        if "particle_stats" in self._groups:
+            means = self._groups["particle_stats"].mean("chain")
+            labels = {"renewal": "path renewal", "ess": "effective particles"}
+            series = {label: means[name] for name, label in labels.items() if name in means}
+            floor = RENEWAL_WANTED if "renewal" in means else None
+            figures["Particles over time"] = plots.over_time(series, self._facts["time_label"], floor=floor)
+        return figures
+
+
+def _elements(draws: xr.Dataset) -> dict[str, np.ndarray]:
+    """A (chain, draw) array for each scalar in the posterior."""
+    elements = {}
+    for name, values in draws.data_vars.items():
+        flat = values.to_numpy().reshape(*values.shape[:2], -1)
+        elements |= dict(
+            zip(element_labels(str(name), values.shape[2:]), np.moveaxis(flat, -1, 0), strict=True)
+        )
+    return elements
+
+
+def summarise(draws: xr.Dataset) -> pd.DataFrame:
+    """Moments, quantiles, and the rank-normalised diagnostics of Vehtari et al. (2021)."""
+    from arviz_stats.base import array_stats
+
+    def row(chains: np.ndarray) -> dict[str, float]:
+        low, median, high = np.quantile(chains, [0.025, 0.5, 0.975])
+        moments = {
+            "mean": chains.mean(),
+            "sd": chains.std(ddof=1),
+            "low": low,
+            "median": median,
+            "high": high,
+        }
+        half = chains.shape[1] // 2
+        compared = chains if len(chains) > 1 else np.stack([chains[0, :half], chains[0, half : 2 * half]])
+        with np.errstate(all="ignore"):
+            return moments | {
+                "mcse": float(array_stats.mcse(chains, method="mean")),
+                "ess_bulk": float(array_stats.ess(chains, method="bulk")),
+                "ess_tail": float(array_stats.ess(chains, method="tail", prob=(0.05, 0.95))),
+                "r_hat": float(array_stats.rhat(compared)),
+            }
+
+    rows = {label: row(chains) for label, chains in _elements(draws).items()}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def convergence_checks(draws: xr.Dataset) -> list[Check]:
+    """Whether the chains agree, and hold enough effective draws. An undefined diagnostic fails."""
+    table = summarise(draws)
+    r_hat = table["r_hat"].fillna(np.inf)
+    ess = table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
+    return [
+        Check(
+            "r_hat",
+            r_hat.max() <= RHAT_LIMIT,
+            f"The largest R-hat is {r_hat.max():.3f}, for {r_hat.idxmax()} (limit {RHAT_LIMIT}).",
+            "Run longer, and look at the traces for chains in different modes.",
+        ),
+        Check(
+            "effective_draws",
+            ess.min() >= ESS_WANTED,
+            f"The fewest effective draws are {ess.min():.0f}, for {ess.idxmin()} (wanted {ESS_WANTED}).",
+            "Take more draws.",
+        ),
+    ]

@@ -1,0 +1,79 @@
+"""A profile likelihood."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxepi.results import plots
+from jaxepi.results.base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Profile(Result):
+    """The highest log-likelihood at each value of one quantity, and the confidence interval it gives."""
+
+    @property
+    def estimate(self) -> float:
+        """The quantity at the maximum."""
+        return self._facts["estimate"]
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The confidence interval. An end that the data do not close is −∞ or ∞."""
+        return tuple(self._facts["interval"])
+
+    @property
+    def identifiable(self) -> bool:
+        """Whether the interval closes at both ends."""
+        return all(map(math.isfinite, self.interval))
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """The log-likelihood and the other estimates at each value that was tried."""
+        group = self._groups["curve"]
+        return pd.concat([group["loglik"].to_series(), group["params"].to_pandas()], axis=1)
+
+    @property
+    def headline(self) -> str:
+        """The interval in one line."""
+        low, high = (f"{end:.5g}" if math.isfinite(end) else "open" for end in self.interval)
+        verdict = "" if self.identifiable else "; not identifiable"
+        return f"Profile of {self._facts['quantity']}: {self.estimate:.5g} ({100 * self._facts['level']:g}% interval {low} to {high}{verdict})"
+
+    def summary(self) -> pd.DataFrame:
+        """The estimate and its interval."""
+        row = {
+            "estimate": self.estimate,
+            "low": self.interval[0],
+            "high": self.interval[1],
+            "level": self._facts["level"],
+        }
+        return pd.DataFrame(row, index=pd.Index([self._facts["quantity"]], name="quantity"))
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The profile, its cut-off and the interval."""
+        figure, (axes,) = plots.panels(1, ax)
+        curve, cutoff = self._groups["curve"], self._facts["cutoff"]
+        values, top = curve["value"].to_numpy(), float(curve["loglik"].max())
+        smooth = self._groups.get("smooth", curve)
+        axes.plot(smooth["value"], smooth["loglik"], color=plots.COLOURS[0])
+        axes.plot(values, curve["loglik"], "o", color=plots.COLOURS[0], ms=3)
+        axes.axhline(
+            cutoff, color=plots.COLOURS[1], ls="--", lw=1, label=f"{100 * self._facts['level']:g}% cut-off"
+        )
+        for end in filter(math.isfinite, self.interval):
+            axes.axvline(end, color=plots.COLOURS[1], lw=1)
+        if values.min() > 0 and values.max() > 30 * values.min():
+            axes.set_xscale("log")
+        axes.set(xlabel=plots.literal(self._facts["quantity"]), ylabel="profile log-likelihood")
+        axes.set_ylim(max(axes.get_ylim()[0], top - 6 * (top - cutoff)), top + 0.2 * (top - cutoff))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.legend(frameon=False, fontsize="small")
+        return figure
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The profile."""
+        return {f"Profile of {self._facts['quantity']}": self.plot()}

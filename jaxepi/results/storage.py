@@ -1,0 +1,79 @@
+"""The file format: NetCDF groups for arrays, and JSON attributes for everything else."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from jaxepi.errors import InputError, JaxepiError
+from jaxepi.results.checks import Check, Checks
+
+FORMAT_VERSION = 1
+
+
+class Stored(NamedTuple):
+    """The contents of a result file."""
+
+    kind: str
+    groups: dict[str, xr.Dataset]
+    facts: dict[str, Any]
+    checks: Checks
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` only once it is whole and on disk."""
+    path = Path(path)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        cause = error.strerror or error
+        raise JaxepiError(f"Could not write {path}: {cause}. Any earlier version is unchanged.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write(path: str | os.PathLike[str], stored: Stored) -> None:
+    """Write a result file."""
+    tree = xr.DataTree.from_dict(stored.groups)
+    tree.attrs = {
+        "jaxepi_format": FORMAT_VERSION,
+        "kind": stored.kind,
+        "groups": json.dumps(list(stored.groups)),
+        "facts": json.dumps(stored.facts),
+        "checks": json.dumps([dataclasses.asdict(check) for check in stored.checks]),
+    }
+    # Built in memory: HDF5 does not recover from a disk that fills while it writes.
+    content = tree.to_netcdf(engine="h5netcdf")
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def read(path: str | os.PathLike[str]) -> Stored:
+    """Read a result file whole."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+            version = int(tree.attrs["jaxepi_format"])
+            if version <= FORMAT_VERSION:
+                groups = {name: tree[name].to_dataset().load() for name in json.loads(tree.attrs["groups"])}
+                checks = Checks(Check(**fields) for fields in json.loads(tree.attrs["checks"]))
+                return Stored(tree.attrs["kind"], groups, json.loads(tree.attrs["facts"]), checks)
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is not a jaxepi result ({error}).") from error
+    raise InputError(
+        f"{path} has format version {version}, and this jaxepi reads up to {FORMAT_VERSION}. Upgrade jaxepi."
+    )
