@@ -37,6 +37,8 @@ def smoothing_spline(x: Any, y: Any, *, df: float | None = None) -> interpolate.
             return 3 + (df - used) ** 2
         return np.mean((y - modes @ (gains(spar) * signal)) ** 2) / (1 - used / x.size) ** 2
 
+    if df == x.size:
+        return interpolate.make_interp_spline(x, y, bc_type="natural")
     spar = optimize.fminbound(criterion, *_SPAR_RANGE, xtol=1e-4)
     return interpolate.BSpline(knots, vectors @ (gains(spar) * signal), 3)
 

@@ -7,6 +7,13 @@ import pandas as pd
 
 from jaxepi.data.smoothing import smoothing_spline
 
+# For these series the cross-validation score is so flat near zero smoothing that rounding error ends R's search
+# there, short of the minimum. They are interpolated here too, to give the covariates that the authors' code gives.
+_INTERPOLATED = {
+    "population": {"Bristol", "Consett", "Halesworth", "Liverpool"},
+    "births": {"Bradford", "Bristol", "Hastings", "Hull", "Leeds", "Liverpool"},
+}
+
 
 def samoa(raw: pd.DataFrame) -> pd.DataFrame:
     """The press releases, less an empty row that repeats the first date."""
@@ -50,13 +57,19 @@ def uk_demography(raw: Any) -> pd.DataFrame:
 def uk_covariates(raw: Any) -> pd.DataFrame:
     """He et al.'s monthly covariates: smoothed population, and smoothed mid-year births four years earlier."""
     time = 1949 + np.arange(15 * 12 + 1) / 12
+
+    def curve(town: str, rows: pd.DataFrame, name: str) -> Any:
+        return smoothing_spline(
+            rows["year"], rows[name], df=len(rows) if town in _INTERPOLATED[name] else None
+        )
+
     return pd.concat(
         pd.DataFrame(
             {
                 "town": town,
                 "time": time,
-                "population": smoothing_spline(rows["year"], rows["population"])(time),
-                "birth_rate": smoothing_spline(rows["year"] + 0.5, rows["births"])(time - 4),
+                "population": curve(town, rows, "population")(time),
+                "birth_rate": curve(town, rows, "births")(time - 4 - 0.5),
             }
         )
         for town, rows in uk_demography(raw).groupby("town")

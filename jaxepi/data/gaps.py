@@ -1,0 +1,88 @@
+"""Rows that a regular series lacks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.data.table import as_text, clean
+from jaxepi.errors import InputError, require_between, unknown_name
+
+MAX_ROWS = 1_000_000
+
+_DAYS = {"day": 1, "week": 7}
+_DAY = pd.Timedelta(days=1)
+_SLACK = 0.05  # of a step, for times such as decimal years that were rounded when saved
+
+
+def step_length(step: Any, has_dates: bool) -> float:
+    """A step in days for dates, in months for "month", and in their own unit for numbers."""
+    if not isinstance(step, str):
+        return require_between("step", step, 0, np.inf)
+    if step not in (*_DAYS, "month"):
+        raise unknown_name("step", step, [*_DAYS, "month"])
+    if not has_dates:
+        raise InputError(f"`step={step!r}` needs dates, but the times are numbers. Give `step` as a number.")
+    return _DAYS.get(step, 1)
+
+
+def check_length(rows: float, first: Any, last: Any) -> None:
+    """Refuse a series too long to be meant, before its rows are made."""
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"From {as_text(clean(first))} to {as_text(clean(last))} is {rows:,.0f} steps, and the limit is "
+            f"{MAX_ROWS:,}. Look for a mistyped time, or give a longer `step`."
+        )
+
+
+def fill_gaps(frame: pd.DataFrame, step: Any, notices: list[str]) -> pd.DataFrame:
+    """Add a missing row wherever a regular series skips a step. With no `step`, it is the usual spacing."""
+    times = frame.index
+    has_dates = isinstance(times, pd.DatetimeIndex)
+    length = None if step in (None, "irregular") else step_length(step, has_dates)
+    if step == "irregular" or len(times) < 2:
+        return frame
+    is_monthly = has_dates and (times.is_month_end.all() or times.day.nunique() == 1) and times.is_normalized
+    if step == "month" and not is_monthly:
+        raise InputError('`step="month"` needs every date on the same day of its month, or on the last.')
+    by_month = is_monthly and step in (None, "month")
+    position = (
+        times.year * 12 + times.month if by_month else (times - times[0]) / _DAY if has_dates else times
+    )
+    spacing = np.diff(np.asarray(position, float))
+    ratio = spacing / (length or np.quantile(spacing, 0.5, method="lower"))
+    steps = np.round(ratio)
+    is_off = (abs(ratio - steps) > _SLACK) | (steps == 0)
+    if length and is_off.any():
+        raise InputError(
+            f"The time {as_text(clean(times[is_off.argmax() + 1]))} is not a whole number of steps after the one "
+            'before. Correct it or `step`, or give `step="irregular"`.'
+        )
+    if not is_off.any() and (steps == 1).all():
+        return frame
+    is_dense = np.mean(steps == 1) >= 0.8 or 2 * len(times) > steps.sum() + 1
+    if not length and (is_off.any() or not is_dense):
+        notices.append(
+            "The times are unevenly spaced, so each count covers the time since the row before. "
+            'Give `step` to add missing rows, or `step="irregular"` to confirm.'
+        )
+        return frame
+    check_length(steps.sum(), times[0], times[-1])
+    known = np.r_[0, steps.cumsum()]
+    absent = np.setdiff1d(np.arange(known[-1]), known)
+    added = _times_at(np.interp(absent, known, position), times, by_month)
+    notices.append(
+        f"Added {len(added)} missing row{'s' * (len(added) > 1)} where the series skips a step, first at "
+        f'{as_text(clean(added[0]))}; if a count covers the whole gap, give `step="irregular"`.'
+    )
+    return frame.reindex(times.append(added).sort_values().rename(times.name))
+
+
+def _times_at(positions: np.ndarray, times: pd.Index, by_month: bool) -> pd.Index:
+    if by_month:
+        first = times[0].year * 12 + times[0].month
+        dates = pd.DatetimeIndex([times[0] + pd.DateOffset(months=round(each - first)) for each in positions])
+        return dates + pd.offsets.MonthEnd(0) if times.is_month_end.all() else dates
+    if isinstance(times, pd.DatetimeIndex):
+        return (times[0] + pd.to_timedelta(np.round(positions * 86400), unit="s")).as_unit(times.unit)
+    return pd.Index(positions.astype(times.dtype) if (positions % 1 == 0).all() else positions)

@@ -1,0 +1,37 @@
+"""Checks of the arguments that the readers share. They arrive from study files too, so no type is assumed."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxepi.errors import InputError, unknown_name
+
+
+def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a value that is given and is not among the choices."""
+    if value is not None and value not in list(choices):
+        raise unknown_name("value", value, choices, f"for `{name}`")
+
+
+def require_text(**values: Any) -> None:
+    """Refuse each value that is given and is not a string."""
+    for name, value in values.items():
+        if value is not None and not isinstance(value, str):
+            raise InputError(f"`{name}` must be a string, not {value!r}.")
+
+
+def as_list(name: str, value: Any, kind: Any, described: str) -> list[Any]:
+    """None, one item or several, as a list."""
+    is_many = isinstance(value, Iterable) and not isinstance(value, str)
+    items = list(value) if is_many else [] if value is None else [value]
+    if not all(isinstance(each, kind) for each in items):
+        raise InputError(f"`{name}` must hold {described}, not {value!r}.")
+    return items
+
+
+def as_dict(name: str, value: Any, kind: Any, example: str) -> dict[str, Any]:
+    """None or a mapping, as a dict."""
+    if value is None:
+        return {}
+    if not (isinstance(value, Mapping) and all(isinstance(each, kind) for each in value.values())):
+        raise InputError(f"`{name}` must be a table such as {example}, not {value!r}.")
+    return {str(key): each for key, each in value.items()}

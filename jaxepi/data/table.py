@@ -1,0 +1,245 @@
+"""A file or a frame as a table of raw cells that remember where they came from."""
+
+import collections
+import dataclasses
+import datetime
+import decimal
+import numbers
+import os
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.data.files import HEAD_ROWS, Row, read_rows
+from jaxepi.errors import InputError, JaxepiWarning, unknown_name
+
+Cell = str | float | datetime.datetime
+
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "missing", "unknown", "nd", "n.d."}
+_MISSING |= {"<na>", "#n/a", "\\n", "?", ".", "..", "...", ":", "-", "--", "–", "—"}
+_NUMBER_LIKE = re.compile(r"[-+<>≤≥~(]?\s?[.,]?\d[\d.,' ]*(e[-+]?\d+)?[%*)]*", re.IGNORECASE)
+
+
+class Column(NamedTuple):
+    """Cells, with what an error needs to point at one."""
+
+    source: str
+    name: str
+    rows: list[int]
+    cells: list[Cell]
+
+    def error(self, position: int, problem: str) -> InputError:
+        """An error about one cell. `problem` continues a sentence that starts with the cell's text."""
+        shown = as_text(self.cells[position])[:60]
+        return InputError(
+            f"{self.source}, row {self.rows[position]}, column {self.name!r}: {shown!r} {problem}"
+        )
+
+
+@dataclasses.dataclass
+class Table:
+    """A header and the rows below it, with notices of whatever has been skipped or assumed."""
+
+    source: str
+    header: list[str]
+    rows: list[Row]
+    notices: list[str]
+    delimiter: str | None = None
+
+    def position(self, name: str) -> int:
+        """Where a column is. Case, spaces and underscores matter only if they tell two columns apart."""
+        found = [at for at, each in enumerate(self.header) if each == name] or [
+            at for at, each in enumerate(self.header) if each and fold(each) == fold(name)
+        ]
+        if not found:
+            raise unknown_name("column", name, filter(None, self.header), f"in {self.source}")
+        if len(found) > 1:
+            raise InputError(f"{self.source} has {len(found)} columns named {name!r}. Rename all but one.")
+        return found[0]
+
+    def column(self, name: str) -> Column:
+        """The column with this name."""
+        at = self.position(name)
+        return Column(
+            self.source, self.header[at], [row for row, _ in self.rows], [cells[at] for _, cells in self.rows]
+        )
+
+    def skip(self, rows: Iterable[int], reason: str) -> None:
+        """Remove rows by number, and say so."""
+        if skipped := set(rows):
+            self.rows = [row for row in self.rows if row[0] not in skipped]
+            self.notices.append(f"Skipped {name_rows(skipped)}: {reason}.")
+
+    def keep(self, where: Mapping[str, Any]) -> None:
+        """Keep the rows in which each named column has the given value, or one of a list of values."""
+        for name, wanted in where.items():
+            at = self.position(name)
+            present = {cells[at]: _match_key(cells[at]) for _, cells in self.rows}
+            keys = {
+                _match_key(clean(each)): each
+                for each in (wanted if isinstance(wanted, list | tuple) else [wanted])
+            }
+            for key, value in keys.items():
+                if key not in present.values():
+                    raise unknown_name(
+                        "value", value, map(as_text, present), f"in column {name!r} of {self.source}"
+                    )
+            self.rows = [row for row in self.rows if present[row[1][at]] in keys]
+
+    def announce(self) -> None:
+        """Give all the notices as one warning, attributed to the caller of the public function."""
+        if self.notices:
+            warnings.warn(f"{self.source}: {' '.join(self.notices)}", JaxepiWarning, stacklevel=3)
+
+
+def open_table(
+    source: Any,
+    expected: Sequence[str],
+    *,
+    skip_rows: Sequence[int] = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> Table:
+    """Open a file or a frame. A file's header is the row near its top that has most of the `expected` names."""
+    if not isinstance(source, str | os.PathLike):
+        table = _from_frame(source)
+        table.rows = [row for row in table.rows if row[0] not in skip_rows]
+        return table
+    path, wanted = Path(source).expanduser(), set(map(fold, expected))
+    notices: list[str] = []
+
+    def filled(rows: list[Row]) -> list[Row]:
+        cleaned = ((number, list(map(clean, cells))) for number, cells in rows if number not in skip_rows)
+        return [row for row in cleaned if any(cell != "" for cell in row[1])]
+
+    rows, delimiter = read_rows(
+        path,
+        lambda head: max(_header_scores(filled(head), wanted), default=()),
+        notices,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+    )
+    rows = filled(rows)
+    if not rows:
+        raise InputError(f"{path.name} is empty. It needs a header row and rows of data.")
+    scores = _header_scores(rows[:HEAD_ROWS], wanted)
+    start = scores.index(max(scores))
+    header = [as_text(cell).lstrip("# ") for cell in rows[start][1]]
+    table = Table(path.name, header, rows[:start] + rows[start + 1 :], notices, delimiter)
+    table.skip([number for number, _ in rows[:start]], "above the header")
+    return table
+
+
+def square(table: Table) -> None:
+    """Give every row the header's width. A cell beyond it means that the row's cells may have shifted."""
+    width = max(at for at, name in enumerate(["", *table.header]) if name or not at)
+    for number, cells in table.rows:
+        if any(cell != "" for cell in cells[width:]):
+            raise InputError(
+                f"{table.source}, row {number}: there are more cells than the header's {width}. Quote any number "
+                "or text that holds the delimiter, name every column, or leave the row out with `skip_rows`."
+            )
+    if short := [number for number, cells in table.rows if len(cells) < width]:
+        table.notices.append(f"Too few cells in {name_rows(short)}; the last columns were read as missing.")
+    table.header = table.header[:width]
+    table.rows = [(number, cells[:width] + [""] * (width - len(cells))) for number, cells in table.rows]
+
+
+def clean(cell: Any) -> Cell:
+    """A cell as a float, a local date and time, or text without padding and spreadsheet guards."""
+    if isinstance(cell, str):
+        if not cell.isascii():
+            cell = unicodedata.normalize("NFC", cell).replace("−", "-").replace("’", "'")
+            cell = "".join(each for each in cell if unicodedata.category(each) != "Cf")
+        cell = " ".join(cell.split())
+        if quoted := re.fullmatch(r"""=?"(.*)"|'(.*)'|'([-+\d].*)""", cell):
+            return quoted[quoted.lastindex or 0].strip()
+        return cell
+    if pd.isna(cell) is True or cell is None:
+        return ""
+    if isinstance(cell, numbers.Real | decimal.Decimal) and not isinstance(cell, bool):
+        return "" if np.isnan(float(cell)) else float(cell)
+    if isinstance(cell, pd.Period):
+        return clean(
+            cell.end_time.normalize()
+            if cell.end_time - cell.start_time > pd.Timedelta("23h")
+            else cell.start_time
+        )
+    if isinstance(cell, datetime.date | np.datetime64):
+        return pd.Timestamp(cell).tz_localize(None)
+    return str(cell)
+
+
+def as_text(cell: Cell) -> str:
+    """A cell as its writer would spell it."""
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(" 00:00:00")
+
+
+def fold(name: Any) -> str:
+    """A name without its case, spaces, underscores, dots and hyphens."""
+    return re.sub(r"[\s_.#-]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether a cell is empty or holds one of the usual marks for missing."""
+    return isinstance(cell, str) and cell.casefold() in _MISSING
+
+
+def is_number_like(cell: Cell) -> bool:
+    """Whether a cell was meant as a number, even a censored or flagged one."""
+    return isinstance(cell, float) or (isinstance(cell, str) and bool(_NUMBER_LIKE.fullmatch(cell)))
+
+
+def name_rows(rows: Iterable[int]) -> str:
+    """Row numbers in a sentence."""
+    ordered = sorted(set(rows))
+    more = f" and {len(ordered) - 6} more" if len(ordered) > 6 else ""
+    return f"row{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered[:6]))}{more}"
+
+
+def _match_key(cell: Cell) -> str:
+    """What `where` compares: "01", "1.0" and 1 are alike, and so are "north" and "North"."""
+    text = as_text(cell).casefold()
+    return as_text(float(text)) if re.fullmatch(r"\d{1,14}(\.\d+)?", text) else text
+
+
+def _header_scores(rows: list[Row], wanted: set[str]) -> list[tuple[int, ...]]:
+    """For each row: the expected names in it, then how fully it spans the usual width, then if it is all words."""
+    widths = collections.Counter(len(cells) for _, cells in rows)
+    usual = max(widths, key=lambda width: widths[width], default=0)
+    return [
+        (
+            len(wanted.intersection(fold(as_text(cell)) for cell in cells)),
+            len(cells) == usual > 1 and 2 * sum(cell != "" for cell in cells) > usual,
+            not any(map(is_number_like, cells)),
+        )
+        for _, cells in rows
+    ]
+
+
+def _from_frame(frame: Any) -> Table:
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if isinstance(frame, pd.DataFrame):
+        names = frame.index.names
+        has_times = any(names) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+        if has_times and not set(names) <= set(frame.columns):
+            frame = frame.reset_index(names=[name or "time" for name in names], allow_duplicates=True)
+        header, rows = frame.columns, frame.itertuples(index=False, name=None)
+    elif hasattr(frame, "iter_rows"):  # Polars
+        header, rows = frame.columns, frame.iter_rows()
+    else:
+        raise InputError(
+            f"Give a file's path, or a pandas or Polars DataFrame, not a {type(frame).__name__}."
+        )
+    cleaned = [(number, list(map(clean, cells))) for number, cells in enumerate(rows, 1)]
+    filled = [row for row in cleaned if any(cell != "" for cell in row[1])]
+    return Table("The data frame", [as_text(clean(name)) for name in header], filled, [])
