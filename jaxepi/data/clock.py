@@ -41,7 +41,8 @@ class Clock:
         if self.origin is None:
             if not is_numeric:
                 raise InputError(
-                    f"{place} holds {index[0]!r}, but `t0` is a number. Give both as numbers, or both as dates."
+                    f"{place} holds {index[0]!r}, but `t0` is a number. "
+                    "Give both as numbers, or both as dates."
                 )
             if not np.isfinite(values := index.to_numpy(float)).all():
                 raise InputError(f"{place} must be finite.")
@@ -74,7 +75,10 @@ def _as_dates(values: Any, place: str) -> pd.DatetimeIndex:
     if isinstance(values, pd.PeriodIndex):
         raise InputError(f"{place} holds periods. Give the date on which each one ends instead.")
     try:
-        return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")).tz_localize(None)
+        dates = pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")).tz_localize(None)
     except (ValueError, TypeError) as error:
         cause = str(error).partition(". You might")[0].splitlines()[0]
         raise InputError(f"{place} must hold numbers, or dates such as 2019-11-19. {cause}.") from None
+    if dates.hasnans:  # blank text
+        raise InputError(f"{place} has a missing value. Give a date such as 2019-11-19.")
+    return dates

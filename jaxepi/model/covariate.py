@@ -29,9 +29,9 @@ class Covariate(Forcing):
     def __init__(self, times: Any, values: Any, interpolation: str = "linear") -> None:
         if interpolation not in ("linear", "constant"):
             raise unknown_name("interpolation", interpolation, ["linear", "constant"])
-        if np.asarray(times).dtype.kind not in "iuf":
+        if np.asarray(times).dtype.kind not in "iuf" or not np.isfinite(np.asarray(times)).all():
             raise InputError(
-                "A covariate's times must be numbers in model time; for dates, the days since `t0`."
+                "A covariate's times must be finite numbers in model time; for dates, the days since `t0`."
             )
         self.times = np.array(times, float)
         self.values = values if isinstance(values, jax.Array) else np.asarray(values)

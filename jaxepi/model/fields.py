@@ -89,8 +89,10 @@ class Parameterised(eqx.Module):
         return super().__new__(cls)
 
     def __check_init__(self) -> None:
+        optional = [field.name for field in dataclasses.fields(self) if field.default is None]
         for name, support in supports(type(self)).items():
-            check_value(f"{type(self).__name__}'s `{name}`", getattr(self, name), support)
+            if not (name in optional and getattr(self, name) is None):
+                check_value(f"{type(self).__name__}'s `{name}`", getattr(self, name), support)
 
     def replace(self, **values: Any) -> Self:
         """A copy with some fields changed."""
@@ -117,7 +119,7 @@ class Forcing(Parameterised):
         """The value at time `t`."""
 
     def jumps(self, start: float, end: float) -> ArrayLike:
-        """The times at which the value jumps. Extra times, and times outside `start` to `end`, are harmless."""
+        """The times at which the value jumps. Extra times, even outside `start` to `end`, are harmless."""
         return np.empty(0)
 
     def covers(self) -> tuple[float, float]:
@@ -140,7 +142,7 @@ def require_above_zero(place: str, value: Any) -> None:
 
 def check_value(place: str, value: Any, support: Support) -> None:
     """Refuse a concrete value outside its support."""
-    if value is None or isinstance(value, Forcing) or is_traced(value):
+    if isinstance(value, Forcing) or is_traced(value):
         return
     try:
         numbers = np.asarray(value)
@@ -197,7 +199,7 @@ def at_time(tree: Tree, t: Any) -> Tree:
 
 def forcings(tree: Any, prefix: str = "") -> dict[str, Forcing]:
     """Every Forcing inside `tree`, nested ones included, by its dotted path."""
-    found = {}
+    found: dict[str, Forcing] = {}
     flattened = jax.tree.leaves_with_path(
         tree, is_leaf=lambda node: isinstance(node, Forcing) and node is not tree
     )

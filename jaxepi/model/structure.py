@@ -32,6 +32,11 @@ class Structure:
         return self.flows | self.pulses
 
 
+def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    """`name` for a scalar, or `name[0]`, `name[1]`, ... for the elements of an array."""
+    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
+
+
 class _Lookup(dict):
     """The compartments as `flows` sees them during the check: a wrong name gets a helpful error."""
 

@@ -39,7 +39,7 @@ class Observation(Parameterised):
     def distribution(self, mean: Array) -> dist.Distribution:
         """The NumPyro distribution of a datum, where `mean` is `reporting` × the projection."""
 
-    def given(self, people: Array) -> dist.Distribution:
+    def given(self, people: Any) -> dist.Distribution:
         """The distribution of a datum when the projection counts `people`."""
         return self.distribution(self.reporting * people)
 
@@ -79,7 +79,7 @@ class Binomial(Observation):
         """Binomial with this mean."""
         return self.given(mean / self.reporting)
 
-    def given(self, people: Array) -> dist.Distribution:
+    def given(self, people: Any) -> dist.Distribution:
         """Binomial out of `people`."""
         return distributions.Binomial(people, self.reporting)
 
@@ -100,7 +100,7 @@ class BetaBinomial(Observation):
         """Beta-binomial with this mean."""
         return self.given(mean / self.reporting)
 
-    def given(self, people: Array) -> dist.Distribution:
+    def given(self, people: Any) -> dist.Distribution:
         """Beta-binomial out of `people`."""
         return distributions.BetaBinomial(people, self.reporting, self.concentration)
 
@@ -120,7 +120,7 @@ class Normal(Observation):
 
 
 class StudentT(Observation):
-    """Measurements with heavy-tailed errors: `scale`, in the data's unit, times a t with `df` degrees of freedom."""
+    """Heavy-tailed errors: `scale`, in the data's unit, times a t with `df` degrees of freedom."""
 
     scale: Positive
     df: Positive

@@ -77,7 +77,8 @@ class FlowCount(Projection):
         for name in self.names:
             if name in structure.compartments:
                 raise InputError(
-                    f"{name!r} {place} is a compartment. Use Prevalence, or name a flow: {', '.join(structure.counted)}."
+                    f"{name!r} {place} is a compartment. "
+                    f"Use Prevalence, or name a flow: {', '.join(structure.counted)}."
                 )
             if name not in structure.counted:
                 raise unknown_name("flow", name, structure.counted, place)

@@ -42,3 +42,32 @@ class Stream(eqx.Module):
         stand_in = jax.lax.stop_gradient(distribution.support.feasible_like(value))
         log_density = distribution.log_prob(jnp.where(observed, value, stand_in))
         return jnp.where(observed, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), 0.0).sum()
+
+
+class Rows(dist.Distribution):
+    """A stream's data at several times as one NumPyro distribution, with an independent element for each."""
+
+    pytree_data_fields = ("stream", "times", "seen")
+
+    def __init__(self, stream: Stream, times: Any, seen: Array) -> None:
+        self.stream, self.times, self.seen = stream, jnp.asarray(times), seen
+        super().__init__(self.times.shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        """The values that a datum can take."""
+        return self.stream.distribution(self.times[0], self.seen[0]).support
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """New data, with the rows on the last axis."""
+
+        def draw(time: Array, seen: Array, key: Array) -> Array:
+            return self.stream.distribution(time, seen).sample(key, sample_shape)
+
+        return jax.vmap(draw, out_axes=-1)(self.times, self.seen, jax.random.split(key, self.times.size))
+
+    def log_prob(self, value: Any) -> Array:
+        """The log density of each row's datum: −∞ rather than NaN."""
+        score = jnp.vectorize(lambda time, seen, value: self.stream.distribution(time, seen).log_prob(value))
+        log_density = score(self.times, self.seen, value)
+        return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)

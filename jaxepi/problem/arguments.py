@@ -1,15 +1,20 @@
 """Reading a problem's `observe` and `estimate`."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.dependence import only_switches
 from jaxepi.model.fields import at_time, on_device
-from jaxepi.model.model import Model
+from jaxepi.model.model import Model, current_flows, initial_state, jump_times
 from jaxepi.observe.families import Observation
-from jaxepi.problem.parameters import Leaf, with_leaves
+from jaxepi.problem.parameters import Leaf, named_leaves, with_leaves
 
 
 def check_observe(observe: Any) -> None:
@@ -23,7 +28,8 @@ def check_observe(observe: Any) -> None:
             raise InputError(f"The column {name!r} needs a name that is text. Rename it.")
         if not isinstance(family, Observation):
             raise InputError(
-                f"The stream {name!r} needs an observation model such as Poisson(Prevalence('I')), not {family!r}."
+                f"The stream {name!r} needs an observation model such as Poisson(Prevalence('I')), "
+                f"not {family!r}."
             )
 
 
@@ -59,5 +65,36 @@ def check_pulses_stay(model: Model, changes: Mapping[str, Any], t0: float) -> No
     for name, value in changes.items() if original else ():
         if not all(map(np.array_equal, original, times({name: value}))):
             raise InputError(
-                f"`{name}` sets the time of a pulse, which cannot be estimated or varied. Build a problem for each candidate time and compare them."
+                f"`{name}` sets the time of a pulse, which cannot be estimated or varied. "
+                "Build a problem for each candidate time and compare them."
             )
+
+
+def nudged(value: Any) -> np.ndarray:
+    """A different value, within any support that holds `value`."""
+    return np.where(np.abs(value) > 0.5, value * 0.999, value + 0.001)
+
+
+def check_slopes(model: Model, names: Iterable[str], t0: float, last: float) -> None:
+    """Refuse to estimate a parameter whose gradient would be 0 although it changes the solution."""
+
+    def check(model: Model, t: Array) -> None:
+        sizes, leaves = initial_state(model, t), named_leaves(model)
+
+        def effects(name: str, value: Array) -> Any:
+            changed = with_leaves(model, {name: value})
+            return (
+                initial_state(changed, t),
+                [flow.rate for flow in current_flows(changed, t, sizes).values()],
+                [jnp.asarray(each.fraction, float) for each in at_time(changed, t).interventions().values()],
+                jump_times(changed, t0, last),
+            )
+
+        for name in names:
+            if name in leaves and only_switches(functools.partial(effects, name), leaves[name].value):
+                raise InputError(
+                    f"`{name}` is only compared or rounded, so the ODE has no gradient for it. If it is the "
+                    "time of a switch, return it from the model's `jumps`; otherwise make the change smooth."
+                )
+
+    eqx.filter_eval_shape(check, model, np.array(t0))

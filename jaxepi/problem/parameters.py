@@ -1,5 +1,6 @@
 """Parameters by their dotted names, and the one transform to an unconstrained vector."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -13,6 +14,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxepi.errors import InputError
 from jaxepi.model.fields import POSITIVE, PROBABILITY, REAL, Support, supports
+from jaxepi.model.structure import element_labels
 
 Params = dict[str, Any]
 """Values on their natural scale, by dotted name."""
@@ -27,7 +29,7 @@ _CONSTRAINTS = {
 class Leaf(NamedTuple):
     """A named float array among a tree's leaves. `support` is None if its field has no annotation."""
 
-    index: int
+    place: int
     value: Any
     support: Support | None
 
@@ -44,7 +46,7 @@ def named_leaves(tree: Any) -> dict[str, Leaf]:
                     if hasattr(key, "name")
                     else owner[key.key if hasattr(key, "key") else key.idx]
                 )
-            support = supports(type(owner)).get(getattr(path[-1], "name", ""))
+            support = supports(owner.__class__).get(getattr(path[-1], "name", ""))
             found[jax.tree_util.keystr(path, simple=True, separator=".")] = Leaf(index, value, support)
     return found
 
@@ -54,8 +56,8 @@ def with_leaves(tree: Any, params: Mapping[str, Any]) -> Any:
     leaves, layout = jax.tree.flatten(tree)
     for name, leaf in named_leaves(tree).items():
         if name in params:
-            leaves[leaf.index] = params[name]
-    return layout.unflatten(leaves)
+            leaves[leaf.place] = params[name]
+    return jax.tree.unflatten(layout, leaves)
 
 
 class Transform(eqx.Module):
@@ -140,11 +142,6 @@ class Transform(eqx.Module):
         return sum(terms, jnp.zeros(()))
 
 
-def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    """`name` for a scalar, or `name[0]`, `name[1]`, ... for the elements of an array."""
-    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
-
-
 class Prior(eqx.Module):
     """Independent priors on the estimated parameters, and the transform onto their supports."""
 
@@ -195,10 +192,8 @@ def _checked_prior(name: str, prior: Any, leaf: Leaf) -> Distribution:
             f"The prior of `{name}`, {kind}, is discrete. Estimated parameters need continuous priors."
         )
     if prior.shape() != shape:
-        try:
+        with contextlib.suppress(ValueError):
             prior = prior.expand(shape[: len(shape) - prior.event_dim])
-        except ValueError:
-            pass
         if prior.shape() != shape:
             raise InputError(
                 f"The prior of `{name}` has shape {prior.shape()}, but the parameter has shape {shape}."
@@ -207,8 +202,8 @@ def _checked_prior(name: str, prior: Any, leaf: Leaf) -> Distribution:
     if leaf.support and (np.any(low < leaf.support.low) or np.any(high > leaf.support.high)):
         choices = "Beta, Uniform" if leaf.support == PROBABILITY else "LogNormal, Gamma, HalfNormal"
         raise InputError(
-            f"The prior of `{name}`, {kind}, reaches from {np.min(low):g} to {np.max(high):g}, but the parameter "
-            f"must be {leaf.support.description}. Use {choices} or a truncated distribution."
+            f"The prior of `{name}`, {kind}, reaches from {np.min(low):g} to {np.max(high):g}, but the "
+            f"parameter must be {leaf.support.description}. Use {choices} or a truncated distribution."
         )
     return prior
 

@@ -18,7 +18,15 @@ from jaxepi.model.fields import REAL, check_value, is_traced, with_arrays
 from jaxepi.model.model import Model
 from jaxepi.model.structure import Structure, check_coverage
 from jaxepi.observe.families import Observation
-from jaxepi.problem.arguments import check_observe, check_pulses_stay, estimated_names, priors_by_leaf
+from jaxepi.observe.stream import Rows
+from jaxepi.problem.arguments import (
+    check_observe,
+    check_pulses_stay,
+    check_slopes,
+    estimated_names,
+    nudged,
+    priors_by_leaf,
+)
 from jaxepi.problem.parameters import Params, Prior, Transform, with_leaves
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.problem.streams import Schedule, check_values, column, lay_on_grid, schedule_of
@@ -27,8 +35,6 @@ from jaxepi.process.fault import Fault
 from jaxepi.process.grid import Grid
 from jaxepi.process.simulate import check_start, prepare
 from jaxepi.random.seeds import require_float64
-
-_derived = functools.partial(dataclasses.field, init=False, repr=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,12 +61,12 @@ class Problem:
     estimate: Mapping[str, Any] | Sequence[str] = ()
     time_unit: str = "day"
 
-    clock: Clock = _derived()
-    structure: Structure = _derived()
-    schedules: dict[str, Schedule] = _derived()
-    space: StateSpace = _derived()
-    transform: Transform = _derived()
-    _prior: Prior | None = _derived()
+    clock: Clock = dataclasses.field(init=False)
+    structure: Structure = dataclasses.field(init=False)
+    schedules: dict[str, Schedule] = dataclasses.field(init=False)
+    space: StateSpace = dataclasses.field(init=False)
+    transform: Transform = dataclasses.field(init=False)
+    _prior: Prior | None = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         require_float64()
@@ -93,7 +99,9 @@ class Problem:
         given = {name: prior for name, prior in priors.items() if prior is not None}
         prior = with_arrays(Prior.of(given, leaves))
         check_start(model, process, t0)
-        check_pulses_stay(model, {name: leaf.value * 0.999 + 1e-4 for name, leaf in leaves.items()}, t0)
+        check_pulses_stay(model, {name: nudged(leaf.value) for name, leaf in leaves.items()}, t0)
+        if not self.is_stochastic:
+            check_slopes(model, leaves, t0, last)
 
         # Copies, so that later changes to the user's objects cannot change the problem.
         define(
@@ -157,7 +165,8 @@ class Problem:
                 if not isinstance(self.estimate, Mapping) or self.estimate[name] is None
             )
             raise InputError(
-                f"`{name}` has no prior. Give `estimate` as a dict, such as {{{name!r}: dist.LogNormal(0, 1)}}, or use `mle` or `if2`."
+                f"`{name}` has no prior. Give `estimate` as a dict, such as "
+                f"{{{name!r}: dist.LogNormal(0, 1)}}, or use `mle` or `if2`."
             )
         return self._prior
 
@@ -191,17 +200,19 @@ class Problem:
             )
         if jnp.shape(position) != (self._free.size,):
             raise InputError(
-                f"`position` must be a vector of length {self._free.size}, not of shape {jnp.shape(position)}."
+                f"`position` must be a vector of length {self._free.size}, not shape {jnp.shape(position)}."
             )
         position = jnp.asarray(position, float)
-        return self.log_likelihood(self.constrain(position)) + (
+        self.require_deterministic("log_density")
+        # Unchecked, because a position whose values overflow is merely impossible.
+        return _log_likelihood(self.space, self.constrain(position)) + (
             self.prior.log_density(position) if self.has_priors else 0
         )
 
     def numpyro_model(self) -> Callable[..., None]:
         """An ODE problem as a NumPyro model, with a site for each parameter and each stream's observed rows.
 
-        Call it with `observed=False` to draw the data too, as in `Predictive(model, ...)(key, observed=False)`.
+        Call it with `observed=False` to draw the data too: `Predictive(model, ...)(key, observed=False)`.
         """
         self.require_deterministic("numpyro_model")
         priors = self.prior.by_name
@@ -214,7 +225,7 @@ class Problem:
             for name, stream in space.streams.items():
                 rows = self.rows(name, observed=True)
                 seen = jnp.where(run.path.fault.happened, 1.0, run.seen[name][rows])
-                distribution = jax.vmap(stream.distribution)(space.grid.times[rows], seen)
+                distribution = Rows(stream, space.grid.times[rows], seen)
                 if rows.size:
                     numpyro.sample(name, distribution, obs=stream.values[rows] if observed else None)
             numpyro.factor("solved", jnp.where(run.path.fault.happened, -jnp.inf, 0.0))
@@ -254,23 +265,26 @@ class Problem:
         """Refuse a stochastic process for a method that needs an exact likelihood."""
         if self.is_stochastic:
             raise InputError(
-                f"`{method}` needs an exact likelihood, which {type(self.process).__name__} does not have. Use "
-                "`particle_filter`, `if2`, `pmmh` or `pgas`, or switch with `problem.replace(process=ODE())`."
+                f"`{method}` needs an exact likelihood, which {type(self.process).__name__} does not have. "
+                "Use `particle_filter`, `if2`, `pmmh` or `pgas`, or switch with "
+                "`problem.replace(process=ODE())`."
             )
 
     def require_stochastic(self, method: str) -> None:
         """Refuse a deterministic process for a method that needs particles."""
         if not self.is_stochastic:
             raise InputError(
-                f"`{method}` needs a stochastic process, not {type(self.process).__name__}. Use `mle`, `nuts` or "
-                "`problem.log_likelihood()`, or switch with `problem.replace(process=ChainBinomial(dt=...))`."
+                f"`{method}` needs a stochastic process, not {type(self.process).__name__}. Use `mle`, "
+                "`nuts` or `problem.log_likelihood()`, or switch with "
+                "`problem.replace(process=ChainBinomial(dt=...))`."
             )
 
     def require_estimates(self, method: str) -> None:
         """Refuse a problem with nothing to estimate."""
         if not self.transform.names:
             raise InputError(
-                f"`{method}` has nothing to estimate. Name some of these in `estimate`: {', '.join(self.space.parameters())}."
+                f"`{method}` has nothing to estimate. "
+                f"Name some of these in `estimate`: {', '.join(self.space.parameters())}."
             )
 
     def fault_error(self, fault: Fault, params: Mapping[str, Any] | None = None) -> ComputationError:

@@ -17,6 +17,7 @@ from jaxepi.observe.stream import Stream
 from jaxepi.process.grid import Grid, rounding_slack
 
 _SUSPICIOUS_WINDOW = 1.5  # times the longest later window
+_TIME_COLUMNS = ("time", "t", "date", "day", "week", "biweek", "month", "year")
 
 
 class Schedule(NamedTuple):
@@ -33,7 +34,8 @@ def column(data: Any, name: str) -> pd.Series:
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame | Mapping):
         raise InputError(
-            f"`data` must be a pandas DataFrame indexed by time, or a dict of Series, not {type(data).__name__}."
+            "`data` must be a pandas DataFrame indexed by time, or a dict of Series, "
+            f"not {type(data).__name__}."
         )
     if name not in data:
         raise unknown_name("column", name, list(data), "in `observe`")
@@ -48,18 +50,10 @@ def column(data: Any, name: str) -> pd.Series:
         and data.index.equals(pd.RangeIndex(len(data)))
     ):
         for label in data:
-            if str(label).strip().casefold() in (
-                "time",
-                "t",
-                "date",
-                "day",
-                "week",
-                "biweek",
-                "month",
-                "year",
-            ):
+            if str(label).strip().casefold() in _TIME_COLUMNS:
                 raise InputError(
-                    f"The data's index is just its row numbers, not the times in {label!r}. Use `data.set_index({label!r})`."
+                    f"The data's index is just its row numbers, not the times in {label!r}. "
+                    f"Use `data.set_index({label!r})`."
                 )
     return series
 
@@ -74,7 +68,8 @@ def schedule_of(name: str, series: pd.Series, family: Observation, clock: Clock,
     slack = rounding_slack(t0, max(t0, times[-1]))
     if times[0] < t0 - slack:
         raise InputError(
-            f"{name!r} has a row {clock.phrase(times[0])}, before t0 ({clock.phrase(t0)[3:]}). Start earlier, or drop it."
+            f"{name!r} has a row {clock.phrase(times[0])}, before t0 ({clock.phrase(t0)[3:]}). "
+            "Start earlier, or drop it."
         )
     if (repeated := times[1:][np.diff(times) <= slack]).size:
         raise InputError(
@@ -91,16 +86,22 @@ def schedule_of(name: str, series: pd.Series, family: Observation, clock: Clock,
     opens = np.empty(0) if since is None else clock.to_model_time([since], f"`since` of {name!r}")
     if opens.size and not t0 - slack <= opens[0] <= times[0]:
         raise InputError(
-            f"`since` of {name!r} must lie between t0 and its first row, {clock.phrase(times[0])}, not {clock.phrase(opens[0])}."
+            f"`since` of {name!r} must lie between t0 and its first row, {clock.phrase(times[0])}, "
+            f"not {clock.phrase(opens[0])}."
         )
     return Schedule(times, values, opens)
 
 
 def check_values(name: str, schedule: Schedule, family: Observation, clock: Clock, t0: float) -> None:
-    """Refuse data that the observation model can never produce, and warn of a first window that is too long."""
+    """Refuse data that the observation model can never produce, and warn of too long a first window."""
     times, values, opens = schedule
-    support = at_time(on_device(family), t0).given(np.array(1.0)).support
-    kind, present = type(family).__name__, ~np.isnan(values)
+    distribution = at_time(on_device(family), t0).given(np.array(1.0))
+    support, kind, present = distribution.support, type(family).__name__, ~np.isnan(values)
+    if distribution.shape():
+        raise InputError(
+            f"{name!r} has one datum in each row, but its {kind} has shape {distribution.shape()}. "
+            "Give each of its parameters as one number, or as a Covariate to vary it in time."
+        )
     if support.is_discrete:
         causes = {"negative": values < 0, "not a whole number": present & (values % 1 != 0)}
     else:
@@ -110,26 +111,28 @@ def check_values(name: str, schedule: Schedule, family: Observation, clock: Cloc
     for cause, bad in causes.items():
         for row in np.flatnonzero(bad)[:1]:
             raise InputError(
-                f"{name!r} is {values[row]:.10g} {clock.phrase(times[row])}, which is {cause}, so {kind} cannot explain it. "
-                "Correct it, mark it as missing, or choose another family such as Normal."
+                f"{name!r} is {values[row]:.10g} {clock.phrase(times[row])}, which is {cause}, so {kind} "
+                "cannot explain it. Correct it, mark it as missing, or choose another family such as Normal."
             )
     if not family.projection.counted:
         return
     first_window = times[0] - (opens[0] if opens.size else t0)
-    if isinstance(family.projection, Incidence) or support.is_discrete:
-        if first_window <= rounding_slack(t0, times[-1]) and values[0] > 0:
-            raise InputError(
-                f"{name!r} is {values[0]:g} {clock.phrase(times[0])}, when counting has only just begun. "
-                "Set `t0` (and `since`) earlier, to when that row's count began."
-            )
-    if isinstance(family.projection, Incidence) and not opens.size and present[0] and times.size > 1:
-        if first_window > _SUSPICIOUS_WINDOW * np.diff(times).max():
-            warnings.warn(
-                f"The first row of {name!r} is compared with everything since t0, a window {first_window / (times[1] - times[0]):.3g} "
-                "times as long as the next. Say when it opens, with `Incidence(..., since=...)`.",
-                JaxepiWarning,
-                stacklevel=5,
-            )
+    is_incidence = isinstance(family.projection, Incidence)
+    just_begun = first_window <= rounding_slack(t0, times[-1])
+    if just_begun and values[0] > 0 and (is_incidence or support.is_discrete):
+        raise InputError(
+            f"{name!r} is {values[0]:g} {clock.phrase(times[0])}, when counting has only just begun. "
+            "Set `t0` (and `since`) earlier, to when that row's count began."
+        )
+    is_long = times.size > 1 and first_window > _SUSPICIOUS_WINDOW * np.diff(times).max()
+    if is_long and is_incidence and not opens.size and present[0]:
+        warnings.warn(
+            f"The first row of {name!r} is compared with everything since t0, a window "
+            f"{first_window / (times[1] - times[0]):.3g} times as long as the next. "
+            "Say when it opens, with `Incidence(..., since=...)`.",
+            JaxepiWarning,
+            stacklevel=5,
+        )
 
 
 def lay_on_grid(schedule: Schedule, family: Observation, grid: Grid) -> Stream:

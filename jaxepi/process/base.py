@@ -52,6 +52,10 @@ class StochasticProcess(Process):
     def flow(self, model: Model, compartments: Compartments, start: Array, end: Array, seed: Seed) -> Move:
         """Run the flows from `start` to `end`."""
 
+    def flow_over(self, model: Model, compartments: Compartments, interval: Interval, seed: Seed) -> Move:
+        """Run the flows over one interval."""
+        return self.flow(model, compartments, interval.start, interval.end, seed)
+
     def advance(self, model: Model, compartments: Compartments, interval: Interval, seed: Seed) -> Move:
         """Run the flows over one interval, then the pulses at its end."""
 
@@ -59,7 +63,7 @@ class StochasticProcess(Process):
             return binomials([(split(fold(seed, 1 + index), people.shape), people, fraction)])[0]
 
         return fire_pulses(
-            model, self.flow(model, compartments, interval.start, interval.end, fold(seed, 0)), interval, draw
+            model, self.flow_over(model, compartments, interval, flow_seed(seed)), interval, draw
         )
 
     def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
@@ -73,8 +77,10 @@ class StochasticProcess(Process):
                 {name: move.counts[name] for name in counted},
             )
 
-        (_, fault), rows = lax.scan(advance, self.start(model, grid.t0), jnp.arange(len(grid)))
-        return Move(*rows, fault)
+        (_, fault), (compartments, counts) = lax.scan(
+            advance, self.start(model, grid.t0), jnp.arange(len(grid))
+        )
+        return Move(compartments, counts, fault)
 
 
 class Step(NamedTuple):
@@ -122,6 +128,11 @@ class SteppedProcess(StochasticProcess):
             for name, flow in current_flows(model, start, compartments).items()
         }
         return lax.fori_loop(0, steps, step, Move(compartments, nobody, Fault.none()))
+
+
+def flow_seed(seed: Seed) -> Seed:
+    """The flows' part of an interval's seed. The pulses take the parts that follow."""
+    return fold(seed, 0)
 
 
 def fire_pulses(

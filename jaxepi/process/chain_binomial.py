@@ -1,16 +1,17 @@
 """The chain binomial: its step, and that step's exact density."""
 
-import itertools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.model import Compartments, Flow
 from jaxepi.process.base import Step, SteppedProcess
-from jaxepi.process.noise import draw_log_noise, hazards, noise_log_density
+from jaxepi.process.exits import draw_step, exits_and_entries
+from jaxepi.process.noise import hazards, noise_log_density
 from jaxepi.random.densities import log_multinomial, log_poisson
-from jaxepi.random.samplers import binomials, poissons
-from jaxepi.random.seeds import Seed, fold, split
+from jaxepi.random.samplers import binomials
+from jaxepi.random.seeds import Seed
 
 _CERTAIN = 600.0  # a hazard beyond which exp(−hazard) would underflow
 
@@ -27,41 +28,15 @@ class ChainBinomial(SteppedProcess):
 
     def draw(self, flows: dict[str, Flow], compartments: Compartments, dt: Array, seed: Seed) -> Step:
         """Draw one step of length `dt`."""
-        log_noise = draw_log_noise(flows, dt, fold(seed, 0))
-        hazard = hazards(flows, dt, log_noise)
-        exits, entries = _exits_and_entries(flows)
-        counter = itertools.count(1)
-
-        def request(*arguments: Array) -> tuple[Array, ...]:
-            return split(fold(seed, next(counter)), arguments[0].shape), *arguments
-
-        def total(names: list[str]) -> Array:
-            return sum(hazard[name] for name in names)  # type: ignore[return-value]
-
-        counts = dict(zip(entries, poissons([request(hazard[name]) for name in entries]), strict=True))
-        leaving = binomials(
-            [request(compartments[source], -jnp.expm1(-total(names))) for source, names in exits.items()]
-        )
-        # Deal each compartment's leavers to its exits in turn, all compartments in one batch.
-        queues = list(zip(exits.values(), leaving, strict=True))
-        while True:
-            counts |= {names[0]: left for names, left in queues if len(names) == 1}
-            queues = [(names, left) for names, left in queues if len(names) > 1]
-            if not queues:
-                return Step(counts, log_noise)
-            taken = binomials(
-                [request(left, _share(hazard[names[0]], total(names))) for names, left in queues]
-            )
-            counts |= {names[0]: some for (names, _), some in zip(queues, taken, strict=True)}
-            queues = [(names[1:], left - some) for (names, left), some in zip(queues, taken, strict=True)]
+        return draw_step(flows, compartments, dt, seed, _leavers)
 
     def log_density(self, flows: dict[str, Flow], compartments: Compartments, dt: Array, step: Step) -> Array:
         """The joint log density of a step's counts and of its log noise multipliers."""
         hazard = hazards(flows, dt, step.log_noise)
-        exits, entries = _exits_and_entries(flows)
+        exits, entries = exits_and_entries(flows)
         terms = [log_poisson(step.counts[name], hazard[name]) for name in entries]
         for source, names in exits.items():
-            total = sum(hazard[name] for name in names)
+            total = sum((hazard[name] for name in names), jnp.zeros(()))
             counts = [step.counts[name] for name in names]
             staying = compartments[source] - sum(counts)
             capped = jnp.where(total > _CERTAIN, _CERTAIN, total)
@@ -72,16 +47,8 @@ class ChainBinomial(SteppedProcess):
         return sum((term.sum() for term in terms), noise_log_density(flows, dt, step.log_noise))
 
 
-def _exits_and_entries(flows: dict[str, Flow]) -> tuple[dict[str, list[str]], list[str]]:
-    exits: dict[str, list[str]] = {}
-    for name, flow in flows.items():
-        if flow.source is not None:
-            exits.setdefault(flow.source, []).append(name)
-    return exits, [name for name, flow in flows.items() if flow.source is None]
-
-
-def _share(part: Array, whole: Array) -> Array:
-    return jnp.minimum(part / jnp.where(whole == 0, 1.0, whole), 1.0)
+def _leavers(requests: list[Any]) -> list[Array]:
+    return binomials([(seed, people, -jnp.expm1(-hazard)) for seed, people, hazard in requests])
 
 
 def _leaving_per_hazard(total: Array) -> Array:

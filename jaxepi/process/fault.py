@@ -14,6 +14,8 @@ from jaxepi.model.structure import Structure
 
 STEP_LIMIT = -1
 """The cause when a process ran out of steps. Other causes index compartments, then flows, then pulses."""
+UNSEEN_PEAK = -2
+"""The cause when a rate was found above the bound that was to hold it."""
 
 
 class Fault(NamedTuple):
@@ -66,6 +68,11 @@ class Fault(NamedTuple):
         moment = when(float(self.time))
         if self.cause == STEP_LIMIT:
             return ComputationError(f"The process could not get past its step {moment}. {step_limit_advice}")
+        if self.cause == UNSEEN_PEAK:
+            return ComputationError(
+                f"A rate peaks {moment}, too briefly to be followed. List the times at which it starts and "
+                "stops in the model's `jumps`."
+            )
         return ComputationError(
             f"{causes[int(self.cause)]} {moment}. Check its formula and the parameter values."
         )

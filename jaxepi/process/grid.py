@@ -14,12 +14,20 @@ from jaxepi.model.model import Model
 from jaxepi.model.structure import Structure
 
 
+class Span(eqx.Module):
+    """A period that stays a pair of plain numbers inside compiled code, as `Model.jumps` needs."""
+
+    start: float = eqx.field(static=True)
+    end: float = eqx.field(static=True)
+
+
 class Interval(NamedTuple):
     """One row of the grid: the time from `start` to `end`, and which pulses fire at its end."""
 
     start: Any
     end: Any
     pulses: dict[str, Any]
+    jump_span: Span | None = None
 
 
 class Grid(eqx.Module):
@@ -35,7 +43,7 @@ class Grid(eqx.Module):
 
     @classmethod
     def covering(cls, model: Model, structure: Structure, t0: float, times: Iterable[np.ndarray]) -> Self:
-        """The grid from `t0` through all `times` and the model's pulses. Times equal but for rounding merge."""
+        """The grid from `t0` through `times` and the model's pulses. Times equal but for rounding merge."""
         wanted = np.concatenate(list(times))
         last = float(wanted.max())
         slack = rounding_slack(t0, last)
@@ -49,13 +57,14 @@ class Grid(eqx.Module):
         fires = {
             name: np.isin(np.arange(ends.size), _rows(ends, each, slack)) for name, each in pulses.items()
         }
-        return cls(Interval(starts, ends, fires), (t0, last) if structure.has_jumps else None)
+        return cls(Interval(starts, ends, fires), (float(t0), last) if structure.has_jumps else None)
 
     def __len__(self) -> int:
         return self.intervals.end.shape[0]
 
     def __getitem__(self, row: Any) -> Interval:
-        return jax.tree.map(lambda column: jnp.asarray(column)[row], self.intervals)
+        interval = jax.tree.map(lambda column: jnp.asarray(column)[row], self.intervals)
+        return interval._replace(jump_span=self.jump_span and Span(*self.jump_span))
 
     @property
     def t0(self) -> Any:
@@ -75,6 +84,11 @@ class Grid(eqx.Module):
 def rounding_slack(start: float, end: float) -> float:
     """How far apart two times of this period may be and still be the same moment."""
     return 1e-11 * (end - start) + 1e-13 * max(abs(start), abs(end))
+
+
+def time_nudge(start: Any, end: Any) -> Any:
+    """A shift that is too small to matter in this period, but takes a time clear of a jump."""
+    return 1e-14 * (jnp.abs(start) + jnp.abs(end))
 
 
 def _rows(ends: np.ndarray, times: np.ndarray, slack: float) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxepi.model.model import Model, current_flows, initial_state, jump_times, 
 from jaxepi.process import runge_kutta
 from jaxepi.process.base import Move, Process, fire_pulses
 from jaxepi.process.fault import STEP_LIMIT, Fault, initial_fault, rate_fault
-from jaxepi.process.grid import Grid, Interval
+from jaxepi.process.grid import Grid, Interval, time_nudge
 from jaxepi.process.mean_field import RATE_SLACK, mean_flows, not_negative
 from jaxepi.process.runge_kutta import SMALLEST_STEP, Progress
 from jaxepi.random.seeds import Seed
@@ -45,7 +45,8 @@ class ODE(Process):
     max_steps: int = eqx.field(static=True, default=20_000)
 
     step_limit_advice: ClassVar[str] = (
-        "If the model is stiff, use `ODE(solver=diffrax.Kvaerno5())`; if the interval is long, raise `max_steps`."
+        "If the model is stiff, use `ODE(solver=diffrax.Kvaerno5())`; "
+        "if the interval is long, raise `max_steps`."
     )
 
     def __check_init__(self) -> None:
@@ -63,7 +64,7 @@ class ODE(Process):
             raise InputError(f"{type(self.solver).__name__} cannot choose its own steps. Give `dt` as well.")
 
     def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
-        """The solution at every time of the grid, with the counts of the `counted` flows. NaN after a fault."""
+        """The solution at each time of the grid, with the `counted` flows' counts. NaN after a fault."""
         compartments, counts, fault = _solution((self, model, grid), counted=counted)
         return Move(compartments, counts, Fault(fault[0], fault[1].astype(jnp.int32)))
 
@@ -76,6 +77,7 @@ def _solution(inputs: tuple[ODE, Model, Grid], *, counted: tuple[str, ...]) -> A
 @_solution.def_jvp
 def _solution_jvp(primals: Any, tangents: Any, *, counted: tuple[str, ...]) -> Any:
     """Build the whole Jacobian in forward mode when it is narrow, which also serves `grad`."""
+    layout: Any
     leaves, layout = jax.tree.flatten(primals[0])
     given = layout.flatten_up_to(tangents[0])
     varied = [index for index, tangent in enumerate(given) if tangent is not None]
@@ -100,7 +102,7 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
     flows = current_flows(model, grid.t0, compartments)
     nobody = {name: jnp.zeros_like(flows[name].rate) for name in counted if name in flows}
     state, unravel = ravel_pytree((compartments, nobody))
-    nudge = 1e-14 * (jnp.abs(grid.t0) + jnp.abs(grid.times[-1]))
+    nudge = time_nudge(grid.t0, grid.times[-1])
 
     def slope(t: Array, state: Array) -> Array:
         sizes = unravel(state)[0]
@@ -125,9 +127,10 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
         first_step = jnp.where(fault.happened, 0.0, jnp.where(scale > pace, pace / scale, 1.0).clip(1e-6))
         solved = _integrate(ode, field, state, first_step, scale, reverse)
         stopped = Fault.when(solved.reached < 1, interval.start + solved.reached * length, STEP_LIMIT)
+        sizes, moved = unravel(solved.state)
         move = fire_pulses(
             model,
-            Move(*unravel(solved.state), stopped),
+            Move(sizes, moved, stopped),
             interval,
             lambda _, people, fraction: people * fraction,
         )
@@ -168,7 +171,8 @@ def _cut_at_jumps(model: Model, grid: Grid) -> tuple[Interval, Array, Any]:
     if grid.jump_span is None:
         return grid.intervals, jnp.ones(len(grid), bool), slice(None)
     jumps = jump_times(model, *grid.jump_span)
-    ends = jnp.concatenate([grid.times, jnp.clip(jumps, grid.t0, grid.times[-1])])
+    # Not `clip`, which would halve the gradient for a jump exactly at t0.
+    ends = jnp.append(grid.times, jnp.where(jumps < grid.t0, grid.t0, jnp.minimum(jumps, grid.times[-1])))
     order = jnp.argsort(ends, stable=True)
     ends = ends[order]
     pulses = {name: jnp.pad(fires, (0, jumps.size))[order] for name, fires in grid.intervals.pulses.items()}
@@ -181,7 +185,7 @@ def _cut_at_jumps(model: Model, grid: Grid) -> tuple[Interval, Array, Any]:
 
 def _integrate(
     ode: ODE,
-    field: Callable[[Array, Array], Array],
+    field: Callable[[Any, Array], Array],
     state: Array,
     first_step: Array,
     length: Array,

@@ -38,7 +38,7 @@ def integrate(
     atol: Any,
     max_steps: int,
 ) -> Progress:
-    """Solve d state / ds = field(s, state) from s = 0 to 1, rejecting steps that are inexact or not finite."""
+    """Solve d state / ds = field(s, state) from s = 0 to 1, rejecting inexact and non-finite steps."""
     tableau, order = solver.tableau, solver.order(None)
 
     def attempt(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:

@@ -1,7 +1,7 @@
 """Forward simulation."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,35 +34,55 @@ def simulate(model: Model, process: Process, times: Any, replicates: int = 1, se
         A dataset over `replicate` and `time`: the people in each compartment, and the people moved by each
         flow and pulse since the previous time.
     """
+    simulation = run_replicates(model, process, times, replicates, seed)
+    paths, rows = simulation.paths, simulation.grid.rows_of(simulation.times)
+    variables = {name: paths.compartments[name][:, rows] for name in simulation.structure.compartments} | {
+        name: np.add.reduceat(paths.counts[name], np.append(0, rows[:-1] + 1), axis=1)
+        for name in simulation.structure.counted
+    }
+    return labelled(variables, {"replicate": np.arange(simulation.replicates), "time": simulation.times})
+
+
+class Simulation(NamedTuple):
+    """Each replicate's path over the whole grid, and the checked arguments that gave it."""
+
+    paths: Move
+    model: Model
+    process: Process
+    structure: Structure
+    grid: Grid
+    times: np.ndarray
+    replicates: int
+    seed: Seed
+
+
+def run_replicates(model: Model, process: Process, times: Any, replicates: Any, seed: Any) -> Simulation:
+    """Check `simulate`'s arguments and run its replicates, in batches on all cores."""
     times, replicates, seed = checked_times(times), require_whole("replicates", replicates), as_seed(seed)
     model, process, structure = prepare(model, process, times[0], times[-1])
     check_start(model, process, times[0])
     grid = Grid.covering(model, structure, times[0], [times])
-    rows = grid.rows_of(times)
     distinct = replicates if isinstance(process, StochasticProcess) else 1
     batch = min(distinct, _BATCH)
 
     with progress("Simulating", distinct) as advance:
 
-        def run(first: int) -> dict[str, np.ndarray]:
+        def run(first: int) -> Move:
             numbers = np.minimum(np.arange(first, first + batch), distinct - 1)
             paths = _paths(model, process, grid, seed, numbers, tuple(structure.counted))
             if paths.fault.happened.any():
                 raise paths.fault.first().error(structure, process.step_limit_advice)
             advance(batch)
-            return {name: paths.compartments[name][:, rows] for name in structure.compartments} | {
-                name: np.add.reduceat(paths.counts[name], np.append(0, rows[:-1] + 1), axis=1)
-                for name in structure.counted
-            }
+            return paths
 
         batches = in_parallel(run, range(0, distinct, batch))
     kept = np.arange(replicates) % distinct
-    variables = {name: np.concatenate([each[name] for each in batches])[kept] for name in batches[0]}
-    return labelled(variables, {"replicate": np.arange(replicates), "time": times})
+    paths = jax.tree.map(lambda *parts: np.concatenate(parts)[kept], *batches)
+    return Simulation(paths, model, process, structure, grid, times, replicates, seed)
 
 
 def labelled(variables: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
-    """A dataset whose variables start with the dimensions in `coords`; any others are numbered as in ArviZ."""
+    """A dataset whose variables start with the dimensions in `coords`; others are numbered as in ArviZ."""
 
     def dims(name: str, values: Any) -> list[str]:
         return [*coords, *(f"{name}_dim_{axis}" for axis in range(np.ndim(values) - len(coords)))]
@@ -101,11 +121,13 @@ def check_start(model: Model, process: Process, t0: float) -> None:
         people = np.asarray(size)
         if not (np.isfinite(people) & (people >= 0)).all():
             raise InputError(
-                f"Compartment {name!r} starts with {people.min():g} people. Check `initial` and its parameters."
+                f"Compartment {name!r} starts with {people.min():g} people. "
+                "Check `initial` and its parameters."
             )
         if isinstance(process, StochasticProcess) and 0 < people.max() <= 0.5:
             warnings.warn(
-                f"Compartment {name!r} starts with {people.max():g} people, which a stochastic process rounds to 0.",
+                f"Compartment {name!r} starts with {people.max():g} people, "
+                "which a stochastic process rounds to 0.",
                 JaxepiWarning,
                 stacklevel=3,
             )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, require_whole
 from jaxepi.random import samplers, seeds
 
 __all__ = ["binomial", "gamma", "log_gamma", "poisson"]
@@ -45,8 +45,13 @@ def log_gamma(key: Any, concentration: ArrayLike, shape: Shape = None) -> Array:
 def _draw(sampler: Callable[..., list[Array]], key: Any, shape: Shape, *arguments: ArrayLike) -> Array:
     key = seeds.as_key(key)
     arrays = [jnp.asarray(each, float) for each in arguments]
-    natural = jnp.broadcast_shapes(*(each.shape for each in arrays))
-    wanted = natural if shape is None else (shape,) if isinstance(shape, int) else tuple(shape)
+    shapes = [each.shape for each in arrays]
+    try:
+        natural = jnp.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"Arguments of shapes {shapes} do not broadcast together.") from None
+    sizes = natural if shape is None else shape if isinstance(shape, Sequence) else [shape]
+    wanted = tuple(require_whole("shape", size, least=0) for size in sizes)
     if len(natural) > len(wanted) or any(
         a not in (1, b) for a, b in zip(natural[::-1], wanted[::-1], strict=False)
     ):

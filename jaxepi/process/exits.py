@@ -1,0 +1,63 @@
+"""One step's counts, given a law for how many people leave each compartment."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.model.model import Compartments, Flow
+from jaxepi.process.base import Step
+from jaxepi.process.noise import draw_log_noise, hazards
+from jaxepi.random.samplers import binomials, poissons
+from jaxepi.random.seeds import Seed, fold, split
+
+
+def draw_step(
+    flows: dict[str, Flow],
+    compartments: Compartments,
+    dt: Array,
+    seed: Seed,
+    leavers: Callable[[list[Any]], list[Array]],
+) -> Step:
+    """Draw the noise, the Poisson entries and the leavers, who choose an exit in proportion to its hazard.
+
+    `leavers` draws one array for each `(seed, people, total hazard)`.
+    """
+    log_noise = draw_log_noise(flows, dt, fold(seed, 0))
+    hazard = hazards(flows, dt, log_noise)
+    exits, entries = exits_and_entries(flows)
+    counter = itertools.count(1)
+
+    def request(*arguments: Array) -> tuple[Array, ...]:
+        return split(fold(seed, next(counter)), arguments[0].shape), *arguments
+
+    def total(names: list[str]) -> Array:
+        return sum((hazard[name] for name in names[1:]), hazard[names[0]])
+
+    counts = dict(zip(entries, poissons([request(hazard[name]) for name in entries]), strict=True))
+    leaving = leavers([request(compartments[source], total(names)) for source, names in exits.items()])
+    # Deal each compartment's leavers to its exits in turn, all compartments in one batch.
+    queues = list(zip(exits.values(), leaving, strict=True))
+    while True:
+        counts |= {names[0]: left for names, left in queues if len(names) == 1}
+        queues = [(names, left) for names, left in queues if len(names) > 1]
+        if not queues:
+            return Step(counts, log_noise)
+        taken = binomials([request(left, _share(hazard[names[0]], total(names))) for names, left in queues])
+        counts |= {names[0]: some for (names, _), some in zip(queues, taken, strict=True)}
+        queues = [(names[1:], left - some) for (names, left), some in zip(queues, taken, strict=True)]
+
+
+def exits_and_entries(flows: dict[str, Flow]) -> tuple[dict[str, list[str]], list[str]]:
+    """The flows that leave each compartment, and those that enter from outside."""
+    exits: dict[str, list[str]] = {}
+    for name, flow in flows.items():
+        if flow.source is not None:
+            exits.setdefault(flow.source, []).append(name)
+    return exits, [name for name, flow in flows.items() if flow.source is None]
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return jnp.minimum(part / jnp.where(whole == 0, 1.0, whole), 1.0)
