@@ -41,19 +41,14 @@ class Clock:
         if self.origin is None:
             if not is_numeric:
                 raise InputError(
-                    f"{place} holds {index[0]!r}, but `t0` is a number. "
-                    "Give both as numbers, or both as dates."
+                    f"{place} holds {index[0]!r}, but `t0` is a number. Give both as numbers, or both as dates."
                 )
             if not np.isfinite(values := index.to_numpy(float)).all():
                 raise InputError(f"{place} must be finite.")
             return values
         if is_numeric:
-            raise InputError(
-                f"{place} holds numbers, but `t0` is a date. Give both as numbers, or both as dates."
-            )
-        return (
-            (_as_dates(index, place) - self.origin) / pd.Timedelta(days=DAYS_PER_UNIT[self.unit])
-        ).to_numpy(float)
+            raise InputError(f"{place} holds numbers, but `t0` is a date. Give both as numbers, or both as dates.")
+        return ((_as_dates(index, place) - self.origin) / pd.Timedelta(days=DAYS_PER_UNIT[self.unit])).to_numpy(float)
 
     def to_labels(self, times: Any) -> np.ndarray:
         """Model times as the data gives them: numbers, or dates to the second."""

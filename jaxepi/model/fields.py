@@ -76,9 +76,7 @@ class Parameterised(eqx.Module):
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Name a mistyped or missing parameter before the constructor stumbles on it."""
         accepted = list(inspect.signature(cls.__init__).parameters.values())[1:]
-        if (args or kwargs) and not any(
-            each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in accepted
-        ):
+        if (args or kwargs) and not any(each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in accepted):
             names = [each.name for each in accepted]
             for name in kwargs:
                 if name not in names:
@@ -134,9 +132,7 @@ def is_traced(tree: Any) -> bool:
 
 def require_above_zero(place: str, value: Any) -> None:
     """Refuse a concrete 0 where only positive values make sense."""
-    if not (isinstance(value, Forcing) or is_traced(value)) and (
-        value is None or np.any(np.asarray(value) == 0)
-    ):
+    if not (isinstance(value, Forcing) or is_traced(value)) and (value is None or np.any(np.asarray(value) == 0)):
         raise InputError(f"{place} must be above 0, not {value}.")
 
 
@@ -185,24 +181,18 @@ def with_arrays(tree: Tree) -> Tree:
             return value
         return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
 
-    return jax.tree.map(
-        lambda leaf: np.array(leaf) if isinstance(leaf, float) else leaf, _map_fields(as_array, tree)
-    )
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, float) else leaf, _map_fields(as_array, tree))
 
 
 def at_time(tree: Tree, t: Any) -> Tree:
     """Replace each Forcing that stands in for a parameter by its value at time `t`."""
-    return _map_fields(
-        lambda value, support: value(t) if support and isinstance(value, Forcing) else value, tree
-    )
+    return _map_fields(lambda value, support: value(t) if support and isinstance(value, Forcing) else value, tree)
 
 
 def forcings(tree: Any, prefix: str = "") -> dict[str, Forcing]:
     """Every Forcing inside `tree`, nested ones included, by its dotted path."""
     found: dict[str, Forcing] = {}
-    flattened = jax.tree.leaves_with_path(
-        tree, is_leaf=lambda node: isinstance(node, Forcing) and node is not tree
-    )
+    flattened = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, Forcing) and node is not tree)
     for path, node in flattened:
         if isinstance(node, Forcing):
             name = prefix + jax.tree_util.keystr(path, simple=True, separator=".")

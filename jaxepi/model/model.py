@@ -100,10 +100,7 @@ def current_flows(model: Model, t: Any, compartments: Compartments) -> dict[str,
 
 def total_rates(flows: Mapping[str, Flow], compartments: Compartments) -> Counts:
     """People per unit of time along each flow."""
-    return {
-        name: flow.rate * (1 if flow.source is None else compartments[flow.source])
-        for name, flow in flows.items()
-    }
+    return {name: flow.rate * (1 if flow.source is None else compartments[flow.source]) for name, flow in flows.items()}
 
 
 def transfer(compartments: Compartments, routes: Mapping[str, Flow | Pulse], counts: Counts) -> Compartments:

@@ -86,9 +86,7 @@ def _trace(model: Model, t: jax.Array, start: float, end: float) -> Structure:
     names = [*compartments, *flows, *pulses]
     for name in names:
         if names.count(name) > 1:
-            raise InputError(
-                f"{name!r} names two things. Compartments, flows and pulses need distinct names."
-            )
+            raise InputError(f"{name!r} names two things. Compartments, flows and pulses need distinct names.")
     return Structure(
         {name: value.shape for name, value in compartments.items()},
         {name: _checked_shape(f"flow {name!r}", flow, compartments) for name, flow in flows.items()},
@@ -103,35 +101,23 @@ def _check_names(method: str, kind: str, returned: Any, wanted: type | None) -> 
         raise InputError(f"`{method}` must return a dict with at least one {kind} by name, not {returned!r}.")
     for name, value in returned.items():
         if not isinstance(name, str) or not name or name in _RESERVED or "/" in name:
-            raise InputError(
-                f"{name!r} cannot name a {kind}: use text without '/', other than {', '.join(_RESERVED)}."
-            )
+            raise InputError(f"{name!r} cannot name a {kind}: use text without '/', other than {', '.join(_RESERVED)}.")
         if wanted and not isinstance(value, wanted):
-            raise InputError(
-                f"The {kind} {name!r} must be a jaxepi.{wanted.__name__}, not {type(value).__name__}."
-            )
+            raise InputError(f"The {kind} {name!r} must be a jaxepi.{wanted.__name__}, not {type(value).__name__}.")
 
 
 def _checked_shape(place: str, route: Flow | Pulse, compartments: Compartments) -> tuple[int, ...]:
     if route.source is None and isinstance(route, Pulse):
         raise InputError(f"The {place} needs a source compartment to take its fraction from.")
     if route.source == route.target:
-        raise InputError(
-            f"The {place} goes from {route.source!r} to {route.target!r}: its two ends must differ."
-        )
+        raise InputError(f"The {place} goes from {route.source!r} to {route.target!r}: its two ends must differ.")
     for end in (route.source, route.target):
         if end is not None and end not in compartments:
             raise unknown_name("compartment", end, compartments, f"in {place}")
     shape = flow_shape(route, compartments)
     if route.target is not None and compartments[route.target].shape != shape:
-        raise InputError(
-            f"The {place} joins compartments of shapes {shape} and {compartments[route.target].shape}."
-        )
-    values = (
-        {"rate": route.rate, "noise": route.noise}
-        if isinstance(route, Flow)
-        else {"fraction": route.fraction}
-    )
+        raise InputError(f"The {place} joins compartments of shapes {shape} and {compartments[route.target].shape}.")
+    values = {"rate": route.rate, "noise": route.noise} if isinstance(route, Flow) else {"fraction": route.fraction}
     for label, value in values.items():
         if value is None and label == "noise":
             continue
@@ -139,7 +125,5 @@ def _checked_shape(place: str, route: Flow | Pulse, compartments: Compartments) 
             jnp.broadcast_to(jnp.asarray(value, float), shape)
         except (TypeError, ValueError):
             given = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-            raise InputError(
-                f"The {label} of the {place} must be numbers of shape {shape}, not {given}."
-            ) from None
+            raise InputError(f"The {label} of the {place} must be numbers of shape {shape}, not {given}.") from None
     return shape

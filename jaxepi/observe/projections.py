@@ -52,9 +52,7 @@ class Prevalence(Projection):
         """Refuse a compartment that the model does not have."""
         for name in self.names:
             if name in structure.counted:
-                raise InputError(
-                    f"{name!r} {place} is a flow, not a compartment. Use Incidence or Cumulative."
-                )
+                raise InputError(f"{name!r} {place} is a flow, not a compartment. Use Incidence or Cumulative.")
             if name not in structure.compartments:
                 raise unknown_name("compartment", name, structure.compartments, place)
 

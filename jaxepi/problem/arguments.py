@@ -20,16 +20,13 @@ from jaxepi.problem.parameters import Leaf, named_leaves, with_leaves
 def check_observe(observe: Any) -> None:
     """Refuse anything but observation models by column name."""
     if not isinstance(observe, Mapping) or not observe:
-        raise InputError(
-            "`observe` must be a dict from data columns to observation models, with at least one."
-        )
+        raise InputError("`observe` must be a dict from data columns to observation models, with at least one.")
     for name, family in observe.items():
         if not isinstance(name, str):
             raise InputError(f"The column {name!r} needs a name that is text. Rename it.")
         if not isinstance(family, Observation):
             raise InputError(
-                f"The stream {name!r} needs an observation model such as Poisson(Prevalence('I')), "
-                f"not {family!r}."
+                f"The stream {name!r} needs an observation model such as Poisson(Prevalence('I')), not {family!r}."
             )
 
 
@@ -56,10 +53,7 @@ def check_pulses_stay(model: Model, changes: Mapping[str, Any], t0: float) -> No
     """Refuse changes that move a pulse. Its times are part of the grid, so they would be ignored."""
 
     def times(params: Mapping[str, Any]) -> list[Any]:
-        return [
-            pulse.times
-            for pulse in at_time(on_device(with_leaves(model, params)), t0).interventions().values()
-        ]
+        return [pulse.times for pulse in at_time(on_device(with_leaves(model, params)), t0).interventions().values()]
 
     original = times({})
     for name, value in changes.items() if original else ():

@@ -71,9 +71,7 @@ class Transform(eqx.Module):
     def of_fields(cls, leaves: Mapping[str, Leaf]) -> Self:
         """Onto the supports of the parameters' fields: log for `Positive`, logit for `Probability`."""
         shapes = tuple(np.shape(leaf.value) for leaf in leaves.values())
-        return cls(
-            tuple(leaves), shapes, tuple(_CONSTRAINTS[leaf.support or REAL] for leaf in leaves.values())
-        )
+        return cls(tuple(leaves), shapes, tuple(_CONSTRAINTS[leaf.support or REAL] for leaf in leaves.values()))
 
     @classmethod
     def of_priors(cls, priors: Mapping[str, Distribution]) -> Self:
@@ -85,10 +83,7 @@ class Transform(eqx.Module):
         )
 
     def _free_shapes(self) -> list[tuple[int, ...]]:
-        return [
-            biject_to(each).inverse_shape(shape)
-            for each, shape in zip(self.constraints, self.shapes, strict=True)
-        ]
+        return [biject_to(each).inverse_shape(shape) for each, shape in zip(self.constraints, self.shapes, strict=True)]
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -105,24 +100,18 @@ class Transform(eqx.Module):
     def labels(self) -> list[str]:
         """A name for each element of each parameter, such as `beta[2]`."""
         return [
-            label
-            for name, shape in zip(self.names, self.shapes, strict=True)
-            for label in element_labels(name, shape)
+            label for name, shape in zip(self.names, self.shapes, strict=True) for label in element_labels(name, shape)
         ]
 
     def _pieces(self, position: Array) -> list[tuple[Any, Array]]:
         parts = zip(self.constraints, self.slices.values(), self._free_shapes(), strict=True)
         return [
-            (biject_to(each), position[..., place].reshape(position.shape[:-1] + shape))
-            for each, place, shape in parts
+            (biject_to(each), position[..., place].reshape(position.shape[:-1] + shape)) for each, place, shape in parts
         ]
 
     def constrain(self, position: Array) -> Params:
         """The parameters at a position, or at each of a batch of positions."""
-        return {
-            name: forward(piece)
-            for name, (forward, piece) in zip(self.names, self._pieces(position), strict=True)
-        }
+        return {name: forward(piece) for name, (forward, piece) in zip(self.names, self._pieces(position), strict=True)}
 
     def unconstrain(self, params: Mapping[str, Any]) -> Array:
         """The position of some parameter values."""
@@ -135,10 +124,7 @@ class Transform(eqx.Module):
 
     def log_jacobian(self, position: Array) -> Array:
         """log |d parameters / d position|."""
-        terms = [
-            forward.log_abs_det_jacobian(piece, forward(piece)).sum()
-            for forward, piece in self._pieces(position)
-        ]
+        terms = [forward.log_abs_det_jacobian(piece, forward(piece)).sum() for forward, piece in self._pieces(position)]
         return sum(terms, jnp.zeros(()))
 
 
@@ -169,16 +155,12 @@ class Prior(eqx.Module):
 
     def log_density(self, position: Array) -> Array:
         """The log prior density of a position, with the Jacobian."""
-        return self.natural_log_density(self.transform.constrain(position)) + self.transform.log_jacobian(
-            position
-        )
+        return self.natural_log_density(self.transform.constrain(position)) + self.transform.log_jacobian(position)
 
     def sample(self, key: Array) -> Params:
         """One draw of every parameter."""
         keys = jax.random.split(key, len(self.distributions))
-        return {
-            name: prior.sample(each) for (name, prior), each in zip(self.by_name.items(), keys, strict=True)
-        }
+        return {name: prior.sample(each) for (name, prior), each in zip(self.by_name.items(), keys, strict=True)}
 
 
 def _checked_prior(name: str, prior: Any, leaf: Leaf) -> Distribution:
@@ -188,16 +170,12 @@ def _checked_prior(name: str, prior: Any, leaf: Leaf) -> Distribution:
         )
     kind, shape = type(prior).__name__, np.shape(leaf.value)
     if prior.is_discrete:
-        raise InputError(
-            f"The prior of `{name}`, {kind}, is discrete. Estimated parameters need continuous priors."
-        )
+        raise InputError(f"The prior of `{name}`, {kind}, is discrete. Estimated parameters need continuous priors.")
     if prior.shape() != shape:
         with contextlib.suppress(ValueError):
             prior = prior.expand(shape[: len(shape) - prior.event_dim])
         if prior.shape() != shape:
-            raise InputError(
-                f"The prior of `{name}` has shape {prior.shape()}, but the parameter has shape {shape}."
-            )
+            raise InputError(f"The prior of `{name}` has shape {prior.shape()}, but the parameter has shape {shape}.")
     low, high = _bounds(prior.support)
     if leaf.support and (np.any(low < leaf.support.low) or np.any(high > leaf.support.high)):
         choices = "Beta, Uniform" if leaf.support == PROBABILITY else "LogNormal, Gamma, HalfNormal"

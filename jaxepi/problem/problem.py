@@ -75,8 +75,7 @@ class Problem:
         clock = Clock.starting(self.t0, self.time_unit)
         t0 = float(clock.to_model_time([self.t0], "`t0`")[0])
         schedules = {
-            name: schedule_of(name, column(self.data, name), family, clock, t0)
-            for name, family in self.observe.items()
+            name: schedule_of(name, column(self.data, name), family, clock, t0) for name, family in self.observe.items()
         }
         last = max(schedule.times[-1] for schedule in schedules.values())
         model, process, structure = prepare(self.model, self.process, t0, last)
@@ -160,9 +159,7 @@ class Problem:
         """The priors of the estimated parameters."""
         if self._prior is None:
             name = next(
-                name
-                for name in self.estimate
-                if not isinstance(self.estimate, Mapping) or self.estimate[name] is None
+                name for name in self.estimate if not isinstance(self.estimate, Mapping) or self.estimate[name] is None
             )
             raise InputError(
                 f"`{name}` has no prior. Give `estimate` as a dict, such as "
@@ -195,9 +192,7 @@ class Problem:
         """
         if isinstance(position, Mapping):
             params = self.params | self.checked(position)
-            return self.log_likelihood(params) + (
-                self.prior.natural_log_density(params) if self.has_priors else 0
-            )
+            return self.log_likelihood(params) + (self.prior.natural_log_density(params) if self.has_priors else 0)
         if jnp.shape(position) != (self._free.size,):
             raise InputError(
                 f"`position` must be a vector of length {self._free.size}, not shape {jnp.shape(position)}."
@@ -218,9 +213,7 @@ class Problem:
         priors = self.prior.by_name
 
         def model(observed: bool = True) -> None:
-            space = self.space.with_params(
-                {name: numpyro.sample(name, prior) for name, prior in priors.items()}
-            )
+            space = self.space.with_params({name: numpyro.sample(name, prior) for name, prior in priors.items()})
             run = space.run()
             for name, stream in space.streams.items():
                 rows = self.rows(name, observed=True)
@@ -256,9 +249,7 @@ class Problem:
             check_value(f"`{name}`", value, leaves[name].support or REAL)
             values[name] = jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
             if values[name].shape != leaves[name].value.shape:
-                raise InputError(
-                    f"`{name}` must have shape {leaves[name].value.shape}, not {values[name].shape}."
-                )
+                raise InputError(f"`{name}` must have shape {leaves[name].value.shape}, not {values[name].shape}.")
         return values
 
     def require_deterministic(self, method: str) -> None:

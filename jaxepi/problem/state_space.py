@@ -45,9 +45,7 @@ class StateSpace(eqx.Module):
         if not params:
             return self
         families = with_leaves(self._families, params)
-        streams = {
-            name: Stream(families[name], each.values, each.resets) for name, each in self.streams.items()
-        }
+        streams = {name: Stream(families[name], each.values, each.resets) for name, each in self.streams.items()}
         return StateSpace(with_leaves(self.model, params), self.process, self.grid, streams)
 
     @property
@@ -57,27 +55,19 @@ class StateSpace(eqx.Module):
     @property
     def counted(self) -> tuple[str, ...]:
         """The flows and pulses that some stream counts."""
-        return tuple(
-            sorted({name for stream in self.streams.values() for name in stream.family.projection.counted})
-        )
+        return tuple(sorted({name for stream in self.streams.values() for name in stream.family.projection.counted}))
 
     def empty_tallies(self) -> Tallies:
         """The streams' tallies at t0."""
         return {name: stream.family.projection.empty_tally() for name, stream in self.streams.items()}
 
-    def see(
-        self, row: Any, tallies: Tallies, compartments: Compartments, counts: Counts
-    ) -> tuple[Seen, Tallies]:
+    def see(self, row: Any, tallies: Tallies, compartments: Compartments, counts: Counts) -> tuple[Seen, Tallies]:
         """What the streams see at the end of a row, and the tallies they carry on."""
         both = {
-            name: stream.family.projection.see(
-                tallies[name], compartments, counts, jnp.asarray(stream.resets)[row]
-            )
+            name: stream.family.projection.see(tallies[name], compartments, counts, jnp.asarray(stream.resets)[row])
             for name, stream in self.streams.items()
         }
-        return {name: seen for name, (seen, _) in both.items()}, {
-            name: tally for name, (_, tally) in both.items()
-        }
+        return {name: seen for name, (seen, _) in both.items()}, {name: tally for name, (_, tally) in both.items()}
 
     def see_path(self, compartments: Compartments, counts: Counts) -> tuple[Seen, Tallies]:
         """`see` at every row of a whole path."""
@@ -118,9 +108,7 @@ class StateSpace(eqx.Module):
 
     def means(self, seen: Seen) -> Seen:
         """The mean of each stream's datum at every row."""
-        return {
-            name: jax.vmap(stream.mean)(self.grid.times, seen[name]) for name, stream in self.streams.items()
-        }
+        return {name: jax.vmap(stream.mean)(self.grid.times, seen[name]) for name, stream in self.streams.items()}
 
     def draw_data(self, seen: Seen, key: Array) -> Seen:
         """A new datum for each stream at every row."""

@@ -34,8 +34,7 @@ def column(data: Any, name: str) -> pd.Series:
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame | Mapping):
         raise InputError(
-            "`data` must be a pandas DataFrame indexed by time, or a dict of Series, "
-            f"not {type(data).__name__}."
+            f"`data` must be a pandas DataFrame indexed by time, or a dict of Series, not {type(data).__name__}."
         )
     if name not in data:
         raise unknown_name("column", name, list(data), "in `observe`")
@@ -44,11 +43,7 @@ def column(data: Any, name: str) -> pd.Series:
         raise InputError(f"The data has more than one column called {name!r}.")
     if not isinstance(series, pd.Series) or isinstance(series.index, pd.MultiIndex):
         raise InputError(f"The data for {name!r} must be a pandas Series indexed by time alone.")
-    if (
-        isinstance(data, pd.DataFrame)
-        and data.index.name is None
-        and data.index.equals(pd.RangeIndex(len(data)))
-    ):
+    if isinstance(data, pd.DataFrame) and data.index.name is None and data.index.equals(pd.RangeIndex(len(data))):
         for label in data:
             if str(label).strip().casefold() in _TIME_COLUMNS:
                 raise InputError(
@@ -72,16 +67,12 @@ def schedule_of(name: str, series: pd.Series, family: Observation, clock: Clock,
             "Start earlier, or drop it."
         )
     if (repeated := times[1:][np.diff(times) <= slack]).size:
-        raise InputError(
-            f"{name!r} has more than one row {clock.phrase(repeated[0])}. Keep one, or add them up."
-        )
+        raise InputError(f"{name!r} has more than one row {clock.phrase(repeated[0])}. Keep one, or add them up.")
     if cells.dtype.kind in "mMc":
         raise InputError(f"{name!r} must hold numbers, not {cells.dtype}.")
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     for row in np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy())[:1]:
-        raise InputError(
-            f"{name!r} is {cells.iloc[row]!r} {clock.phrase(times[row])}, which is not a finite number."
-        )
+        raise InputError(f"{name!r} is {cells.iloc[row]!r} {clock.phrase(times[row])}, which is not a finite number.")
     since = getattr(family.projection, "since", None)
     opens = np.empty(0) if since is None else clock.to_model_time([since], f"`since` of {name!r}")
     if opens.size and not t0 - slack <= opens[0] <= times[0]:
@@ -105,9 +96,7 @@ def check_values(name: str, schedule: Schedule, family: Observation, clock: Cloc
     if support.is_discrete:
         causes = {"negative": values < 0, "not a whole number": present & (values % 1 != 0)}
     else:
-        causes = (
-            {} if support is constraints.real else {"out of range": present & ~np.asarray(support(values))}
-        )
+        causes = {} if support is constraints.real else {"out of range": present & ~np.asarray(support(values))}
     for cause, bad in causes.items():
         for row in np.flatnonzero(bad)[:1]:
             raise InputError(

@@ -62,9 +62,7 @@ class StochasticProcess(Process):
         def draw(index: int, people: Array, fraction: Array) -> Array:
             return binomials([(split(fold(seed, 1 + index), people.shape), people, fraction)])[0]
 
-        return fire_pulses(
-            model, self.flow_over(model, compartments, interval, flow_seed(seed)), interval, draw
-        )
+        return fire_pulses(model, self.flow_over(model, compartments, interval, flow_seed(seed)), interval, draw)
 
     def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
         """One run over the whole grid, with the counts of the `counted` flows and its first fault."""
@@ -77,9 +75,7 @@ class StochasticProcess(Process):
                 {name: move.counts[name] for name in counted},
             )
 
-        (_, fault), (compartments, counts) = lax.scan(
-            advance, self.start(model, grid.t0), jnp.arange(len(grid))
-        )
+        (_, fault), (compartments, counts) = lax.scan(advance, self.start(model, grid.t0), jnp.arange(len(grid)))
         return Move(compartments, counts, fault)
 
 
@@ -123,10 +119,7 @@ class SteppedProcess(StochasticProcess):
                 move.fault.then(rate_fault(flows, move.compartments, time)),
             )
 
-        nobody = {
-            name: jnp.zeros_like(flow.rate)
-            for name, flow in current_flows(model, start, compartments).items()
-        }
+        nobody = {name: jnp.zeros_like(flow.rate) for name, flow in current_flows(model, start, compartments).items()}
         return lax.fori_loop(0, steps, step, Move(compartments, nobody, Fault.none()))
 
 
@@ -135,9 +128,7 @@ def flow_seed(seed: Seed) -> Seed:
     return fold(seed, 0)
 
 
-def fire_pulses(
-    model: Model, move: Move, interval: Interval, moved: Callable[[int, Array, Array], Array]
-) -> Move:
+def fire_pulses(model: Model, move: Move, interval: Interval, moved: Callable[[int, Array, Array], Array]) -> Move:
     """Apply the pulses at the end of an interval. `moved(index, people, fraction)` says how many go."""
     pulses = at_time(model, interval.end).interventions()
     if not pulses:
@@ -148,6 +139,4 @@ def fire_pulses(
         counts[name] = moved(index, compartments[pulse.source], fraction)
         compartments = transfer(compartments, {name: pulse}, counts)
     first_cause = len(compartments) + len(current_flows(model, interval.end, compartments))
-    return Move(
-        compartments, counts, move.fault.then(pulse_fault(pulses, interval.pulses, interval.end, first_cause))
-    )
+    return Move(compartments, counts, move.fault.then(pulse_fault(pulses, interval.pulses, interval.end, first_cause)))

@@ -41,9 +41,7 @@ class ChainBinomial(SteppedProcess):
             staying = compartments[source] - sum(counts)
             capped = jnp.where(total > _CERTAIN, _CERTAIN, total)
             chances = [hazard[name] * _leaving_per_hazard(total) for name in names]
-            terms.append(
-                log_multinomial([staying, *counts], [jnp.exp(-capped), *chances]) - staying * (total - capped)
-            )
+            terms.append(log_multinomial([staying, *counts], [jnp.exp(-capped), *chances]) - staying * (total - capped))
         return sum((term.sum() for term in terms), noise_log_density(flows, dt, step.log_noise))
 
 

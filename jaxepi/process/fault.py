@@ -41,9 +41,7 @@ class Fault(NamedTuple):
 
     def then(self, later: "Fault") -> "Fault":
         """This fault if it happened, or else the later one."""
-        return Fault(
-            *(jnp.where(self.happened, mine, theirs) for mine, theirs in zip(self, later, strict=True))
-        )
+        return Fault(*(jnp.where(self.happened, mine, theirs) for mine, theirs in zip(self, later, strict=True)))
 
     def first(self) -> "Fault":
         """The earliest of a batch of faults."""
@@ -58,10 +56,7 @@ class Fault(NamedTuple):
     ) -> ComputationError:
         """The error to raise for a fault that happened."""
         causes = [
-            *(
-                f"The initial size of compartment {name!r} is negative or not finite"
-                for name in structure.compartments
-            ),
+            *(f"The initial size of compartment {name!r} is negative or not finite" for name in structure.compartments),
             *(f"The rate or noise of flow {name!r} is negative or not finite" for name in structure.flows),
             *(f"The fraction of pulse {name!r} is not between 0 and 1" for name in structure.pulses),
         ]
@@ -73,9 +68,7 @@ class Fault(NamedTuple):
                 f"A rate peaks {moment}, too briefly to be followed. List the times at which it starts and "
                 "stops in the model's `jumps`."
             )
-        return ComputationError(
-            f"{causes[int(self.cause)]} {moment}. Check its formula and the parameter values."
-        )
+        return ComputationError(f"{causes[int(self.cause)]} {moment}. Check its formula and the parameter values.")
 
 
 def _first_invalid(valid: list[Array], time: Any, first_cause: int) -> Fault:
@@ -94,15 +87,11 @@ def initial_fault(compartments: Compartments, t0: Any) -> Fault:
 
 def rate_fault(flows: Mapping[str, Flow], compartments: Compartments, time: Any, slack: float = 0.0) -> Fault:
     """A fault if any rate or noise is unusable. A rate may fall `slack` below 0 by rounding."""
-    valid = [
-        _usable(flow.rate, slack) & (flow.noise is None or _usable(flow.noise)) for flow in flows.values()
-    ]
+    valid = [_usable(flow.rate, slack) & (flow.noise is None or _usable(flow.noise)) for flow in flows.values()]
     return _first_invalid(valid, time, len(compartments))
 
 
-def pulse_fault(
-    pulses: Mapping[str, Pulse], fires: Mapping[str, Array], time: Any, first_cause: int
-) -> Fault:
+def pulse_fault(pulses: Mapping[str, Pulse], fires: Mapping[str, Array], time: Any, first_cause: int) -> Fault:
     """A fault if a pulse that fires has an unusable fraction."""
     fractions = {name: jnp.asarray(pulse.fraction, float) for name, pulse in pulses.items()}
     return _first_invalid(

@@ -54,9 +54,7 @@ class Grid(eqx.Module):
         ends = np.sort(np.clip(np.concatenate([wanted, *pulses.values()]), t0, last))
         ends = ends[np.concatenate([[True], np.diff(ends) > slack])]
         starts = np.concatenate([[t0], ends[:-1]])
-        fires = {
-            name: np.isin(np.arange(ends.size), _rows(ends, each, slack)) for name, each in pulses.items()
-        }
+        fires = {name: np.isin(np.arange(ends.size), _rows(ends, each, slack)) for name, each in pulses.items()}
         return cls(Interval(starts, ends, fires), (float(t0), last) if structure.has_jumps else None)
 
     def __len__(self) -> int:
@@ -98,9 +96,7 @@ def _rows(ends: np.ndarray, times: np.ndarray, slack: float) -> np.ndarray:
 def _pulse_times(name: str, given: Any, first: float, last: float, slack: float) -> np.ndarray:
     times = np.sort(np.ravel(given))
     if times.dtype.kind not in "iuf" or not np.isfinite(times).all():
-        raise InputError(
-            f"The times of the pulse {name!r} must be finite numbers in model time, not {given!r}."
-        )
+        raise InputError(f"The times of the pulse {name!r} must be finite numbers in model time, not {given!r}.")
     if (repeated := times[1:][np.diff(times) <= slack]).size:
         raise InputError(f"The pulse {name!r} lists the time {repeated[0]:g} twice.")
     return times[(times >= first) & (times <= last)].astype(float)

@@ -25,9 +25,7 @@ def mean_flows(inputs: tuple[Model, Array, Compartments]) -> tuple[Counts, Array
     """People per unit of time along each flow, and a factor that is 1, or NaN if a rate is unusable."""
     model, t, sizes = inputs
     flows = current_flows(model, t, not_negative(sizes))
-    return total_rates(flows, sizes), jnp.where(
-        rate_fault(flows, sizes, t, RATE_SLACK).happened, jnp.nan, 1.0
-    )
+    return total_rates(flows, sizes), jnp.where(rate_fault(flows, sizes, t, RATE_SLACK).happened, jnp.nan, 1.0)
 
 
 @mean_flows.def_jvp
@@ -45,9 +43,7 @@ def _mean_flows_jvp(primals: Any, tangents: Any) -> Any:
         lambda model, t: totals_at(model, t, not_negative(sizes)), (model, t), (model_tangent, time_tangent)
     )[1]
     change = {
-        name: sum(
-            (part[name] for part in (by_state, by_rest) if part[name] is not None), jnp.zeros_like(total)
-        )
+        name: sum((part[name] for part in (by_state, by_rest) if part[name] is not None), jnp.zeros_like(total))
         for name, total in totals.items()
     }
     return (totals, usable), (change, jnp.zeros_like(usable))

@@ -43,6 +43,5 @@ def noise_log_density(flows: dict[str, Flow], dt: Array, log_noise: dict[str, Ar
 def hazards(flows: dict[str, Flow], dt: Array, log_noise: dict[str, Array]) -> dict[str, Array]:
     """Each flow's rate integrated over the step, with its noise."""
     return {
-        name: flow.rate * dt * (jnp.exp(log_noise[name]) if name in log_noise else 1)
-        for name, flow in flows.items()
+        name: flow.rate * dt * (jnp.exp(log_noise[name]) if name in log_noise else 1) for name, flow in flows.items()
     }

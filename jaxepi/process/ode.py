@@ -45,22 +45,17 @@ class ODE(Process):
     max_steps: int = eqx.field(static=True, default=20_000)
 
     step_limit_advice: ClassVar[str] = (
-        "If the model is stiff, use `ODE(solver=diffrax.Kvaerno5())`; "
-        "if the interval is long, raise `max_steps`."
+        "If the model is stiff, use `ODE(solver=diffrax.Kvaerno5())`; if the interval is long, raise `max_steps`."
     )
 
     def __check_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
-            raise InputError(
-                f"`solver` must be a Diffrax solver such as diffrax.Tsit5(), not {self.solver!r}."
-            )
+            raise InputError(f"`solver` must be a Diffrax solver such as diffrax.Tsit5(), not {self.solver!r}.")
         require_above_zero("`atol`", self.atol)
         require_whole("max_steps", self.max_steps)
         if self.dt is not None:
             require_above_zero("`dt`", self.dt)
-        elif isinstance(self.solver, diffrax.Euler) or not isinstance(
-            self.solver, diffrax.AbstractAdaptiveSolver
-        ):
+        elif isinstance(self.solver, diffrax.Euler) or not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             raise InputError(f"{type(self.solver).__name__} cannot choose its own steps. Give `dt` as well.")
 
     def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
@@ -111,16 +106,12 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
         # NaN makes the solver reject the step, so it closes in on the moment a rate turns bad.
         return ravel_pytree((change, {name: totals[name] for name in nobody}))[0] * usable
 
-    def solve_piece(
-        carry: tuple[Array, Array, Fault, Array], piece: tuple[Interval, Array]
-    ) -> tuple[Any, Any]:
+    def solve_piece(carry: tuple[Array, Array, Fault, Array], piece: tuple[Interval, Array]) -> tuple[Any, Any]:
         (state, pace, fault, stuck_at), (interval, is_row) = carry, piece
         length = interval.end - interval.start
 
         def field(share: Array, state: Array) -> Array:  # rates are read from inside the piece, not at a jump
-            t = jnp.minimum(
-                jnp.maximum(interval.start + share * length, interval.start + nudge), interval.end - nudge
-            )
+            t = jnp.minimum(jnp.maximum(interval.start + share * length, interval.start + nudge), interval.end - nudge)
             return length * slope(t, state)
 
         scale = lax.stop_gradient(length)
@@ -135,9 +126,7 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
             lambda _, people, fraction: people * fraction,
         )
         kept = {name: jnp.where(is_row, 0.0, move.counts[name]) for name in nobody}
-        pace = jnp.where(
-            solved.step_size >= 1, jnp.maximum(pace, solved.step_size * scale), solved.step_size * scale
-        )
+        pace = jnp.where(solved.step_size >= 1, jnp.maximum(pace, solved.step_size * scale), solved.step_size * scale)
         stuck_at = jnp.where(fault.happened, stuck_at, lax.stop_gradient(solved.state))
         fault = fault.then(move.fault)
         row = jax.tree.map(
@@ -161,9 +150,7 @@ def _blame_a_rate(
     time = jnp.where(fault.happened, fault.time, grid.t0)
     sizes = not_negative(unravel(state + ahead * jnp.nan_to_num(slope(time, state)))[0])
     bad_rate = rate_fault(current_flows(model, time + ahead, sizes), sizes, time, RATE_SLACK)
-    return Fault(
-        fault.time, jnp.where((fault.cause == STEP_LIMIT) & bad_rate.happened, bad_rate.cause, fault.cause)
-    )
+    return Fault(fault.time, jnp.where((fault.cause == STEP_LIMIT) & bad_rate.happened, bad_rate.cause, fault.cause))
 
 
 def _cut_at_jumps(model: Model, grid: Grid) -> tuple[Interval, Array, Any]:

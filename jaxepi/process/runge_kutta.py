@@ -48,17 +48,13 @@ def integrate(
         slopes = [field(reached, state)]
 
         def combine(weights: Any) -> Array:
-            return size * sum(
-                float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight
-            )
+            return size * sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight)
 
         for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
             stage = state + combine(weights)
             slopes.append(field(reached + float(node) * size, stage))
         after = stage if tableau.ssal else state + combine(tableau.b_sol)
-        errors = jnp.abs(combine(tableau.b_error)) / (
-            atol + rtol * jnp.maximum(jnp.abs(state), jnp.abs(after))
-        )
+        errors = jnp.abs(combine(tableau.b_error)) / (atol + rtol * jnp.maximum(jnp.abs(state), jnp.abs(after)))
         error = lax.stop_gradient(jnp.where(errors < jnp.inf, errors, jnp.inf).max())
         accepted = error <= 1
         proposed = size * jnp.clip(0.9 * jnp.exp(-jnp.log(error) / order), 0.2, 10.0)
@@ -71,6 +67,4 @@ def integrate(
     def unfinished(carry: tuple[Progress, Array]) -> Array:
         return (carry[0].reached < 1) & (carry[0].step_size > SMALLEST_STEP) & (carry[1] < max_steps)
 
-    return lax.while_loop(
-        unfinished, attempt, (Progress(state, jnp.zeros(()), step_size), jnp.zeros((), jnp.int32))
-    )[0]
+    return lax.while_loop(unfinished, attempt, (Progress(state, jnp.zeros(()), step_size), jnp.zeros((), jnp.int32)))[0]

@@ -97,18 +97,14 @@ def checked_times(times: Any) -> np.ndarray:
         raise InputError("`times` must be a sequence of one or more finite numbers, in model time.")
     values = values.astype(float)
     if (stalls := np.diff(values) <= rounding_slack(values.min(), values.max())).any():
-        raise InputError(
-            f"`times` must increase, but {values[1:][stalls][0]:g} follows {values[:-1][stalls][0]:g}."
-        )
+        raise InputError(f"`times` must increase, but {values[1:][stalls][0]:g} follows {values[:-1][stalls][0]:g}.")
     return values
 
 
 def prepare(model: Model, process: Process, start: float, end: float) -> tuple[Model, Process, Structure]:
     """Check that `process` can run `model` over a period, and ready both for compiled code."""
     if not isinstance(process, Process):
-        raise InputError(
-            f"`process` must be a process such as ODE() or ChainBinomial(dt=0.1), not {process!r}."
-        )
+        raise InputError(f"`process` must be a process such as ODE() or ChainBinomial(dt=0.1), not {process!r}.")
     model, process = with_arrays((model, process))
     structure = structure_of(model, float(start), float(end))
     process.check(model, structure)
@@ -121,22 +117,16 @@ def check_start(model: Model, process: Process, t0: float) -> None:
         people = np.asarray(size)
         if not (np.isfinite(people) & (people >= 0)).all():
             raise InputError(
-                f"Compartment {name!r} starts with {people.min():g} people. "
-                "Check `initial` and its parameters."
+                f"Compartment {name!r} starts with {people.min():g} people. Check `initial` and its parameters."
             )
         if isinstance(process, StochasticProcess) and 0 < people.max() <= 0.5:
             warnings.warn(
-                f"Compartment {name!r} starts with {people.max():g} people, "
-                "which a stochastic process rounds to 0.",
+                f"Compartment {name!r} starts with {people.max():g} people, which a stochastic process rounds to 0.",
                 JaxepiWarning,
                 stacklevel=3,
             )
 
 
 @compiled
-def _paths(
-    model: Model, process: Process, grid: Grid, seed: Seed, numbers: Any, counted: tuple[str, ...]
-) -> Move:
-    return jax.vmap(lambda number: process.path(model, grid, fold(seed, number), counted))(
-        jnp.asarray(numbers)
-    )
+def _paths(model: Model, process: Process, grid: Grid, seed: Seed, numbers: Any, counted: tuple[str, ...]) -> Move:
+    return jax.vmap(lambda number: process.path(model, grid, fold(seed, number), counted))(jnp.asarray(numbers))

@@ -52,9 +52,7 @@ def _draw(sampler: Callable[..., list[Array]], key: Any, shape: Shape, *argument
         raise InputError(f"Arguments of shapes {shapes} do not broadcast together.") from None
     sizes = natural if shape is None else shape if isinstance(shape, Sequence) else [shape]
     wanted = tuple(require_whole("shape", size, least=0) for size in sizes)
-    if len(natural) > len(wanted) or any(
-        a not in (1, b) for a, b in zip(natural[::-1], wanted[::-1], strict=False)
-    ):
+    if len(natural) > len(wanted) or any(a not in (1, b) for a, b in zip(natural[::-1], wanted[::-1], strict=False)):
         raise InputError(f"Arguments of shape {natural} do not broadcast to `shape` {wanted}.")
     return _draw_compiled(sampler, key, wanted, arrays)
 

@@ -59,9 +59,7 @@ def log_beta_binomial(count: Array, n: Array, p: Array, concentration: Array) ->
     # Two negative binomials with the same odds, given their sum, are beta-binomial.
     mixed = (
         log_negative_binomial(jnp.maximum(count, 0), n * share, concentration * share)
-        + log_negative_binomial(
-            jnp.where(count > n, 0, n - count), n * (1 - share), concentration * (1 - share)
-        )
+        + log_negative_binomial(jnp.where(count > n, 0, n - count), n * (1 - share), concentration * (1 - share))
         - log_negative_binomial(n, n, concentration)
     )
     possible = (count >= 0) & (count <= n) & (inside | (count == n * p))

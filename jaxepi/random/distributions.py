@@ -91,9 +91,7 @@ class DiscretizedNormal(_Counts):
     arg_constraints: ClassVar = dict.fromkeys(["centre", "squared_sd", "floor"], constraints.nonnegative)
 
     def _sample(self, keys: Array, shape: tuple[int, ...]) -> Array:
-        return jnp.maximum(
-            jnp.round(self.centre + jnp.sqrt(self.squared_sd) * jax.random.normal(keys[0], shape)), 0
-        )
+        return jnp.maximum(jnp.round(self.centre + jnp.sqrt(self.squared_sd) * jax.random.normal(keys[0], shape)), 0)
 
     def _log_prob(self, value: Array) -> Array:
         log_prob = densities.log_discretized_normal(value, self.centre, self.squared_sd)

@@ -25,9 +25,7 @@ def stirling_remainder(x: Array) -> Array:
     small = jnp.minimum(x, SERIES_FROM + 1.0)
     shifted = small + SERIES_FROM
     rising = math.prod(small + offset for offset in range(1, SERIES_FROM))
-    shift = (
-        (shifted - 0.5) * jnp.log(shifted) - (small + 0.5) * jnp.log(small) - jnp.log(rising) - SERIES_FROM
-    )
+    shift = (shifted - 0.5) * jnp.log(shifted) - (small + 0.5) * jnp.log(small) - jnp.log(rising) - SERIES_FROM
     return stirling_series(jnp.where(x < SERIES_FROM, shifted, x)) + jnp.where(x < SERIES_FROM, shift, 0.0)
 
 

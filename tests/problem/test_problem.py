@@ -35,9 +35,7 @@ def test_densities_match_scipy(problem):
     prior = stats.lognorm.logpdf(values, 1, scale=np.exp([0, -1, 2])).sum()
     assert problem.log_likelihood() == pytest.approx(likelihood, rel=1e-7)
     assert problem.log_density({}) == pytest.approx(likelihood + prior, rel=1e-7)
-    assert problem.log_density(np.log(values)) == pytest.approx(
-        likelihood + prior + np.log(values).sum(), rel=1e-7
-    )
+    assert problem.log_density(np.log(values)) == pytest.approx(likelihood + prior + np.log(values).sum(), rel=1e-7)
     assert problem.constrain(problem.unconstrain()) == pytest.approx(problem.params)
 
 
@@ -121,9 +119,7 @@ def test_the_gradient_for_a_switch_time():
     t, y = np.array([1, 2, 3]), np.array([30, 20, 15])
     for day in (0.0, 0.4, 1.5, 2.0, 7.0):  # on an observation time it is the slope to the right
         left = 50 * np.exp(-0.5 * np.minimum(t, day) - 0.1 * np.maximum(t - day, 0))
-        assert slope(np.array([day]))[0] == pytest.approx(
-            ((y - left) * -0.4 * left * (t > day)).sum(), rel=1e-5
-        )
+        assert slope(np.array([day]))[0] == pytest.approx(((y - left) * -0.4 * left * (t > day)).sum(), rel=1e-5)
 
 
 def test_an_undeclared_switch_time_is_refused_where_it_needs_a_gradient():

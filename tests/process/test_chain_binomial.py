@@ -40,9 +40,7 @@ score_and_gradient = jax.jit(jax.value_and_grad(log_density))
 
 
 def score(counts, log_noise=(0, 0, 0), **values):
-    return score_and_gradient(
-        with_arrays(Noisy(**values)), np.array(counts, float), np.array(log_noise, float)
-    )
+    return score_and_gradient(with_arrays(Noisy(**values)), np.array(counts, float), np.array(log_noise, float))
 
 
 def test_competing_exits_share_one_chance_of_leaving():

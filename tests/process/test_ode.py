@@ -32,9 +32,7 @@ def test_the_lean_loop_takes_the_same_step_as_diffrax(solver):
 
     start = jnp.ones(2)
     lean = jax.jit(lambda: runge_kutta.integrate(solver, field, start, jnp.ones(()), 1e3, 1e3, 1))()
-    expected = diffrax.diffeqsolve(
-        diffrax.ODETerm(field), solver, 0.0, 1.0, 1.0, start, adjoint=diffrax.ForwardMode()
-    )
+    expected = diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0.0, 1.0, 1.0, start, adjoint=diffrax.ForwardMode())
     np.testing.assert_allclose(lean.state, expected.ys[0], rtol=1e-13)
 
 
@@ -50,9 +48,7 @@ def test_a_stiff_model_needs_and_gets_a_stiff_solver():
     stiff = je.zoo.SEIR(beta=1.5, sigma=1e8, gamma=0.5, population=763)
     with pytest.raises(je.ComputationError, match="Kvaerno5"):
         je.simulate(stiff, je.ODE(), DAYS)
-    np.testing.assert_allclose(
-        je.simulate(stiff, je.ODE(diffrax.Kvaerno5()), DAYS)["I"][0], EXACT[1], rtol=1e-5
-    )
+    np.testing.assert_allclose(je.simulate(stiff, je.ODE(diffrax.Kvaerno5()), DAYS)["I"][0], EXACT[1], rtol=1e-5)
 
 
 def test_forcing_is_read_afresh():

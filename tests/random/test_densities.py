@@ -24,9 +24,7 @@ def rounded_normal(k, mean, variance):
 EXACT = {
     "log_poisson": lambda k, m: k * mp.log(m) - m - mp.loggamma(k + 1),
     "log_binomial": lambda k, n, p: choose(n, k) + k * mp.log(p) + (n - k) * mp.log(1 - p),
-    "log_negative_binomial": lambda k, m, d: (
-        choose(k + d - 1, k) + k * mp.log(m / (m + d)) + d * mp.log(d / (m + d))
-    ),
+    "log_negative_binomial": lambda k, m, d: choose(k + d - 1, k) + k * mp.log(m / (m + d)) + d * mp.log(d / (m + d)),
     "log_beta_binomial": lambda k, n, p, c: (
         choose(n, k) + log_beta(k + c * p, n - k + c * (1 - p)) - log_beta(c * p, c * (1 - p))
     ),
@@ -34,9 +32,7 @@ EXACT = {
     "log_gamma_of_log": lambda x, a: a * mp.log(a) - mp.loggamma(a) + a * (x - mp.exp(x)),
 }
 COMPILED = {
-    name: jax.jit(
-        jax.value_and_grad(lambda first, rest, name=name: getattr(densities, name)(first, *rest), 1)
-    )
+    name: jax.jit(jax.value_and_grad(lambda first, rest, name=name: getattr(densities, name)(first, *rest), 1))
     for name in EXACT
 }
 

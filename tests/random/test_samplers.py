@@ -81,9 +81,7 @@ def test_any_binomial_is_in_range_or_nan(n, p):
 
 
 def test_every_style_of_seed_agrees():
-    draws = [
-        je.random.poisson(seed, np.full(100, 5.0)) for seed in (7, jax.random.key(7), jax.random.PRNGKey(7))
-    ]
+    draws = [je.random.poisson(seed, np.full(100, 5.0)) for seed in (7, jax.random.key(7), jax.random.PRNGKey(7))]
     np.testing.assert_array_equal(draws[0], draws[1])
     np.testing.assert_array_equal(draws[0], draws[2])
 
