@@ -22,14 +22,19 @@ class JaxepiWarning(UserWarning):
     """The input is usable, but may not mean what was intended."""
 
 
+def nearest(name: object, valid: Iterable[str], cutoff: float = 0.4) -> str | None:
+    """The valid name most like `name`, if any is at least `cutoff` alike, on a scale from 0 to 1."""
+    folded = {each.casefold(): each for each in valid}
+    matches = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=cutoff)
+    return folded[matches[0]] if matches else None
+
+
 def unknown_name(kind: str, name: object, valid: Iterable[object], where: str = "") -> InputError:
     """Build the error for a name that is not among `valid`, suggesting the nearest that is."""
     names = [str(each) for each in valid]
-    folded = {each.casefold(): each for each in names}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.4)
     message = f"Unknown {kind} {name!r}{' ' + where if where else ''}."
-    if nearest:
-        message += f" Did you mean {folded[nearest[0]]!r}?"
+    if guess := nearest(name, names):
+        message += f" Did you mean {guess!r}?"
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     return InputError(f"{message} Choose from: {listed}." if names else f"{message} There are none.")
 

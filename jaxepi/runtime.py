@@ -72,15 +72,14 @@ class Kernel(Generic[Arguments, Output]):
         def call(*rest: Any) -> Output:
             if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
                 raise KeyboardInterrupt
+            _end_rehearsal()
             return jax.tree.map(_to_numpy, jitted(static, arrays, rest))
 
         return call
 
     def _jit(self) -> Any:
         def traced(static: _Static, arrays: list[Any], rest: tuple[Any, ...]) -> Output:
-            leaves = [
-                fixed if array is None else array for fixed, array in zip(static.leaves, arrays, strict=True)
-            ]
+            leaves = [fixed if array is None else array for fixed, array in zip(static.leaves, arrays, strict=True)]
             args, kwargs = static.layout.unflatten(leaves)
             return self._function(*args, *rest, **kwargs)
 
@@ -101,6 +100,26 @@ def _to_numpy(leaf: Any) -> Any:
     return np.asarray(leaf) if is_plain else leaf
 
 
+class _Rehearsed(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[None]:
+    """Run a method only as far as its first kernel. It checks all its arguments before that."""
+    _worker.rehearsing = True
+    try:
+        with contextlib.suppress(_Rehearsed):
+            yield
+    finally:
+        _worker.rehearsing = False
+
+
+def _end_rehearsal() -> None:
+    if getattr(_worker, "rehearsing", False):
+        raise _Rehearsed
+
+
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -111,6 +130,7 @@ def in_parallel(task: Callable[[Item], Output], items: Iterable[Item]) -> list[O
 
     After an error or Ctrl-C the other tasks stop at their next kernel. Nested calls run in turn.
     """
+    _end_rehearsal()
     items = list(items)
     if min(len(items), cores()) <= 1 or hasattr(_worker, "abandoned"):
         return [task(item) for item in items]

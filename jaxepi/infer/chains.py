@@ -28,9 +28,7 @@ class Lengths(NamedTuple):
     @classmethod
     def checked(cls, chains: Any, warmup: Any, draws: Any) -> "Lengths":
         """The settings, or an error that names the bad one."""
-        return cls(
-            require_whole("chains", chains), require_whole("warmup", warmup, 0), require_whole("draws", draws)
-        )
+        return cls(require_whole("chains", chains), require_whole("warmup", warmup, 0), require_whole("draws", draws))
 
 
 def windows(warmup: int) -> list[tuple[int, bool]]:
@@ -94,9 +92,7 @@ def _run_block(
     size: Any,
     adapting: Any,
 ) -> tuple[Any, Any]:
-    one_step = jax.jit(
-        lambda state, index: step(target, state, fold(fold(seed, chain), first + index), adapting)
-    )
+    one_step = jax.jit(lambda state, index: step(target, state, fold(fold(seed, chain), first + index), adapting))
 
     def record(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, draw = one_step(carry[0], index)

@@ -24,9 +24,7 @@ _PATHS_PER_CHAIN = 250
 @compiled
 def prior_positions(prior: Prior, count: int, seed: Seed) -> Any:
     """Positions drawn from the prior."""
-    return jax.vmap(lambda each: prior.transform.unconstrain(prior.sample(key_from(each))))(
-        split(seed, count)
-    )
+    return jax.vmap(lambda each: prior.transform.unconstrain(prior.sample(key_from(each))))(split(seed, count))
 
 
 def path_stride(draws: int) -> int:
@@ -45,9 +43,7 @@ def for_each_draw(kernel: Callable[..., Any], *columns: Any) -> Any:
         return kernel(numbers, *jax.tree.map(lambda column: column[np.minimum(numbers, total - 1)], flat))
 
     batches = in_parallel(run, range(0, total, _BATCH))
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts)[:total].reshape(*shape, *parts[0].shape[1:]), *batches
-    )
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total].reshape(*shape, *parts[0].shape[1:]), *batches)
 
 
 def posterior_of(
@@ -70,9 +66,7 @@ def posterior_of(
         "sample_stats": layout.by_parameter(statistics, coords),
         **{name: layout.by_stream(problem, arrays, coords) for name, arrays in by_stream.items()},
         "observed_data": layout.observed_data(problem),
-        "paths": layout.by_time(
-            problem, {name: np.ascontiguousarray(each) for name, each in paths.items()}, thinned
-        ),
+        "paths": layout.by_time(problem, {name: np.ascontiguousarray(each) for name, each in paths.items()}, thinned),
         **groups,
     }
     facts = {**facts, "compartments": list(problem.structure.compartments)}

@@ -35,9 +35,7 @@ class Tuning(NamedTuple):
         log_step = np.log(step_size)
         return cls(
             root,
-            DualAveragingAdaptationState(
-                log_step, log_step, np.int64(1), np.float64(0), log_step + np.log(2)
-            ),
+            DualAveragingAdaptationState(log_step, log_step, np.int64(1), np.float64(0), log_step + np.log(2)),
         )
 
     def with_root(self, root: np.ndarray) -> "Tuning":

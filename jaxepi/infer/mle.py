@@ -51,9 +51,7 @@ def mle(problem: Problem, *, starts: int = 8, iterations: int = 500, start: Any 
     surface = surface_of(Objective(problem.space, transform))
 
     with progress("Maximising the likelihood", starts) as advance:
-        points = best_starts(
-            surface, first, scattered(first, _CANDIDATES_PER_START * (starts - 1), generator), starts
-        )
+        points = best_starts(surface, first, scattered(first, _CANDIDATES_PER_START * (starts - 1), generator), starts)
         if not points:
             raise why_impossible(problem, constrain(transform, first))
         check_gradient(surface, points[0], transform)
@@ -137,9 +135,7 @@ def _unflatten(transform: Transform, values: np.ndarray) -> Mapping[str, np.ndar
     }
 
 
-def _checks(
-    best: Optimum, shape: Curvature, optima: list[Optimum], starts: int, transform: Transform
-) -> list[Check]:
+def _checks(best: Optimum, shape: Curvature, optima: list[Optimum], starts: int, transform: Transform) -> list[Check]:
     gain = 0.5 * np.sum((best.gradient @ shape.root) ** 2)
     flat = [label for label, is_flat in zip(transform.labels, shape.flat, strict=True) if is_flat]
     agreeing = sum(best.value - each.value < _SAME_OPTIMUM for each in optima)
@@ -161,10 +157,10 @@ def _checks(
     ]
     if starts > 1:
         failures = sum(each.failures for each in optima)
-        detail = f"{agreeing} of {starts} starts reached the maximum; {failures} trial points were impossible or unsolvable."
+        detail = (
+            f"{agreeing} of {starts} starts reached the maximum; {failures} trial points were impossible or unsolvable."
+        )
         checks.append(
-            Check(
-                "starts_agree", agreeing > 1, detail, "Use more `starts`, since a higher maximum may exist."
-            )
+            Check("starts_agree", agreeing > 1, detail, "Use more `starts`, since a higher maximum may exist.")
         )
     return checks

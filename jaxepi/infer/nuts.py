@@ -70,8 +70,7 @@ def nuts(
 
     def retune(states: list[_State], records: list[Any]) -> list[_State]:
         roots = [
-            pooled_root([record["position"]], state.tuning.root)
-            for state, record in zip(states, records, strict=True)
+            pooled_root([record["position"]], state.tuning.root) for state, record in zip(states, records, strict=True)
         ]
         return [
             _state_at(surface, state.point.position, state.tuning.with_root(root))
@@ -98,9 +97,7 @@ def nuts(
     facts = layout.provenance(
         problem, "nuts", seed, **lengths._asdict(), target_accept=target_accept, max_depth=max_depth
     )
-    return posterior_of(
-        problem, positions, statistics, by_stream, paths, facts, _checks(statistics, max_depth)
-    )
+    return posterior_of(problem, positions, statistics, by_stream, paths, facts, _checks(statistics, max_depth))
 
 
 class _Target(eqx.Module):
@@ -126,9 +123,7 @@ def _state_at(surface: Surface, position: np.ndarray, tuning: Tuning) -> _State:
     return _State(Point(position, np.float64(value), gradient @ tuning.root), tuning)
 
 
-def _starting_states(
-    problem: Problem, surface: Surface, first: np.ndarray, chains: int, seed: Seed
-) -> list[_State]:
+def _starting_states(problem: Problem, surface: Surface, first: np.ndarray, chains: int, seed: Seed) -> list[_State]:
     generator, transform = np.random.default_rng(int(seed)), problem.prior.transform
     try:
         candidates = prior_positions(problem.prior, 32, seed)
@@ -142,10 +137,7 @@ def _starting_states(
     modes: list[tuple[Optimum, np.ndarray]] = []
     optima = in_parallel(lambda point: maximise(surface, point, iterations=200, tolerance=1e-2), points)
     for optimum in sorted(optima, key=lambda each: -each.value):
-        if all(
-            np.linalg.norm(np.linalg.solve(root, optimum.position - mode.position)) > 2
-            for mode, root in modes
-        ):
+        if all(np.linalg.norm(np.linalg.solve(root, optimum.position - mode.position)) > 2 for mode, root in modes):
             modes.append((optimum, curvature(surface, optimum.position).root))
     masses = [mode.value + np.linalg.slogdet(root)[1] for mode, root in modes]
     modes = [each for each, mass in zip(modes, masses, strict=True) if mass > max(masses) - _NEGLIGIBLE_MODE]
@@ -161,9 +153,7 @@ def _starting_states(
 
 
 @compiled
-def _generate(
-    objective: Objective, counted: tuple[str, ...], seed: Seed, numbers: Any, positions: Any
-) -> Any:
+def _generate(objective: Objective, counted: tuple[str, ...], seed: Seed, numbers: Any, positions: Any) -> Any:
     def one(number: Any, position: Any) -> Any:
         space = objective.space.with_params(objective.transform.constrain(position))
         run = space.run(counted=counted)

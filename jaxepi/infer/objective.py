@@ -62,9 +62,7 @@ def _unconstrain(transform: Transform, params: Params) -> Any:
 def natural_values(transform: Transform, positions: np.ndarray) -> np.ndarray:
     """The parameters at one or more positions, flattened in the order of `transform.labels`."""
     params = constrain(transform, positions)
-    return np.concatenate(
-        [params[name].reshape(*positions.shape[:-1], -1) for name in transform.names], axis=-1
-    )
+    return np.concatenate([params[name].reshape(*positions.shape[:-1], -1) for name in transform.names], axis=-1)
 
 
 def starting_position(problem: Problem, transform: Transform, start: Any = None) -> np.ndarray:
@@ -74,9 +72,7 @@ def starting_position(problem: Problem, transform: Transform, start: Any = None)
         given = {name: value for name, value in given.items() if name in transform.names}
     params = {name: np.asarray(value) for name, value in (problem.params | problem.checked(given)).items()}
     for name in params.keys() - set(transform.names):
-        raise InputError(
-            f"`start` gives `{name}`, which is not estimated. Set it with `problem.with_params`."
-        )
+        raise InputError(f"`start` gives `{name}`, which is not estimated. Set it with `problem.with_params`.")
     for name, constraint in zip(transform.names, transform.constraints, strict=True):
         while hasattr(constraint, "base_constraint"):
             constraint = constraint.base_constraint
@@ -107,8 +103,10 @@ def why_impossible(problem: Problem, params: Params) -> ComputationError:
         for row in np.flatnonzero(~np.isfinite(log_likelihoods))[:1]:
             return ComputationError(
                 f"The model cannot explain {name} = {problem.space.streams[name].values[row]} "
-                f"{problem.clock.phrase(problem.space.grid.times[row])} (it expects {np.round(means[name][row], 4)}), nor at any "
-                f"start that was tried. Check the reporting fraction and the initial state.\n{problem.describe_params(params)}"
+                f"{problem.clock.phrase(problem.space.grid.times[row])} (it expects "
+                f"{np.round(means[name][row], 4)}), nor at any "
+                "start that was tried. Check the reporting fraction and the initial "
+                f"state.\n{problem.describe_params(params)}"
             )
     return ComputationError(
         "The likelihood has no finite gradient at any start that was tried. Look in the model for a square root, "
@@ -141,6 +139,7 @@ def check_gradient(surface: Surface, position: np.ndarray, transform: Transform)
         else:
             raise InputError(
                 f"The gradient for `{name}` is wrong: automatic differentiation gives {slopes[1]:.3g}, but the "
-                f"likelihood's slope is {measured:.3g}. If it sets the time of a jump, return that time from the model's "
+                f"likelihood's slope is {measured:.3g}. If it sets the time of a jump, return that time from "
+                "the model's "
                 "`jumps` method. If it is rounded or compared with the state, smooth that step, or use `if2` or `pmmh`."
             )

@@ -78,9 +78,7 @@ def _line_search(surface: Surface, here: Optimum, direction: np.ndarray) -> tupl
         value, gradient = surface(position)
         failures += value == -np.inf
         # Near the top the solver's error hides the gain, but the slope still shows it.
-        level = (
-            abs(value - here.value) < 1e-9 * (1 + abs(here.value)) and abs(gradient @ direction) < 0.9 * slope
-        )
+        level = abs(value - here.value) < 1e-9 * (1 + abs(here.value)) and abs(gradient @ direction) < 0.9 * slope
         if value < here.value + 1e-4 * length * slope and not level:
             high = length
         else:

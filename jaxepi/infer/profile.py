@@ -33,9 +33,7 @@ def profile(fit: Fit, quantity: str | Callable[..., Any], *, level: float = 0.95
         level: The confidence level.
     """
     if not isinstance(fit, Fit):
-        raise InputError(
-            f"`profile` takes a fit, as in `profile(mle(problem), 'beta')`, not a {type(fit).__name__}."
-        )
+        raise InputError(f"`profile` takes a fit, as in `profile(mle(problem), 'beta')`, not a {type(fit).__name__}.")
     problem, level = fit.problem, require_between("level", level, 0, 1)
     problem.require_deterministic("profile")
     transform, target = problem.transform, quantity_of(problem, quantity)
@@ -85,9 +83,7 @@ def profile(fit: Fit, quantity: str | Callable[..., Any], *, level: float = 0.95
 
 def closure_check(interval: list[float]) -> Check:
     """Whether an interval has both its ends."""
-    open_ends = " and ".join(
-        name for name, end in zip(("below", "above"), interval, strict=True) if np.isinf(end)
-    )
+    open_ends = " and ".join(name for name, end in zip(("below", "above"), interval, strict=True) if np.isinf(end))
     detail = (
         f"The interval is open {open_ends}: the quantity is not identifiable."
         if open_ends
@@ -129,9 +125,7 @@ class _Climber(NamedTuple):
             (loglik, gradient), (actual, slope) = self.surface(position), self.target.surface(position)
             if not np.isfinite(loglik + actual):
                 return -np.inf, gradient
-            return loglik - 0.5 * ((actual - value) / give) ** 2, gradient - (
-                actual - value
-            ) / give**2 * slope
+            return loglik - 0.5 * ((actual - value) / give) ** 2, gradient - (actual - value) / give**2 * slope
 
         along = self.target.surface(near.position)[1] @ self.root
         width = max(float(np.linalg.norm(along)), 1e-300)

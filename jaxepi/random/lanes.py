@@ -28,9 +28,7 @@ def over_all_lanes(sampler: Callable[..., Array]) -> Callable[[Sequence[tuple[An
 
     @custom_vmap
     def together(requests: list[tuple[Array, ...]]) -> list[Array]:
-        columns = [
-            jnp.concatenate([each.ravel() for each in column]) for column in zip(*requests, strict=True)
-        ]
+        columns = [jnp.concatenate([each.ravel() for each in column]) for column in zip(*requests, strict=True)]
         draws = sampler(*columns) if columns[0].size else jnp.zeros(0)
         shaped = [request[0] for request in requests]
         pieces = jnp.split(draws, list(itertools.accumulate(each.size for each in shaped))[:-1])
@@ -110,6 +108,4 @@ def reject(attempt: Callable[..., Array], lanes: Array, seed: Seed, *parameters:
         draws = draws.at[lane].set(tried, mode="drop", unique_indices=True)
         return jnp.where(accepted, number, numbers + 1), jnp.where(accepted, queue ^ head, queue), draws
 
-    return lax.while_loop(
-        lambda carry: carry[1].any(), short_round, (jnp.full(groups, number), queue, draws)
-    )[2]
+    return lax.while_loop(lambda carry: carry[1].any(), short_round, (jnp.full(groups, number), queue, draws))[2]

@@ -123,9 +123,7 @@ def load(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Any:
         if stored.kind not in Result.kinds:
             getattr(jaxepi, name)
     if stored.kind not in Result.kinds:
-        raise InputError(
-            f"{path} holds a {stored.kind!r}, which this version of jaxepi lacks. Upgrade jaxepi."
-        )
+        raise InputError(f"{path} holds a {stored.kind!r}, which this version of jaxepi lacks. Upgrade jaxepi.")
     if problem is not None:
         from jaxepi.results.layout import require_same_problem
 

@@ -51,7 +51,10 @@ class Fit(Result):
     def headline(self) -> str:
         """The fit in one line."""
         facts = self._facts
-        return f"{facts['model']} as {facts['process']}, by {facts['method']}: log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}"
+        return (
+            f"{facts['model']} as {facts['process']}, by {facts['method']}: log-likelihood {self.loglik:.3f}, AIC "
+            f"{self.aic:.2f}"
+        )
 
     def summary(self) -> pd.DataFrame:
         """Each estimate with its standard error and a 95% Wald interval, taken on the log or logit scale."""
@@ -68,7 +71,4 @@ class Fit(Result):
         return {"Data and fit": self.plot()}
 
     def _by_name(self, group: str) -> dict[str, Any]:
-        return {
-            name: plain(np.asarray(self._groups[group][variable_name(name)]))
-            for name in self._facts["estimated"]
-        }
+        return {name: plain(np.asarray(self._groups[group][variable_name(name)])) for name in self._facts["estimated"]}

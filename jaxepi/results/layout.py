@@ -24,9 +24,7 @@ def variable_name(name: str) -> str:
 
 def by_parameter(params: Mapping[str, Any], coords: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Values of parameters, each with the leading dimensions in `coords`."""
-    return labelled(
-        {variable_name(name): np.array(value) for name, value in params.items()}, dict(coords or {})
-    )
+    return labelled({variable_name(name): np.array(value) for name, value in params.items()}, dict(coords or {}))
 
 
 def by_stream(
@@ -51,9 +49,7 @@ def by_stream(
     return xr.Dataset(variables)
 
 
-def by_time(
-    problem: Problem, arrays: Mapping[str, Any], coords: Mapping[str, Any] | None = None
-) -> xr.Dataset:
+def by_time(problem: Problem, arrays: Mapping[str, Any], coords: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Arrays over all rows of the grid. Compartments and flows come in the model's order."""
     structure = problem.structure
     names = [name for name in (*structure.compartments, *structure.counted) if name in arrays]
@@ -71,19 +67,13 @@ def data_hash(problem: Problem) -> str:
     digest = hashlib.sha256()
     for name, (times, values, *_) in sorted(problem.schedules.items()):
         present = ~np.isnan(values).reshape(len(times), -1).all(1)
-        digest.update(
-            repr((name, problem.clock.to_labels(times[present]).tolist(), values[present].tolist())).encode()
-        )
+        digest.update(repr((name, problem.clock.to_labels(times[present]).tolist(), values[present].tolist())).encode())
     return digest.hexdigest()
 
 
 def provenance(problem: Problem, method: str, seed: Any, **settings: Any) -> dict[str, Any]:
     """The facts that every result of a problem records."""
-    first = (
-        problem.data.index
-        if hasattr(problem.data, "index")
-        else problem.data[next(iter(problem.observe))].index
-    )
+    first = problem.data.index if hasattr(problem.data, "index") else problem.data[next(iter(problem.observe))].index
     return {
         "method": method,
         "model": type(problem.model).__name__,

@@ -29,9 +29,7 @@ def panels(
     if ax is not None:
         axes = list(np.ravel(ax))
         if len(axes) < count:
-            raise InputError(
-                f"This plot has {count} panels, so `ax` must hold {count} axes, not {len(axes)}."
-            )
+            raise InputError(f"This plot has {count} panels, so `ax` must hold {count} axes, not {len(axes)}.")
         return axes[0].get_figure(), axes[:count]
     import matplotlib.pyplot as plt
 
@@ -95,9 +93,7 @@ def data_against(
     return figure
 
 
-def over_time(
-    series: dict[str, xr.DataArray], time_label: str, ax: Any = None, floor: float | None = None
-) -> "Figure":
+def over_time(series: dict[str, xr.DataArray], time_label: str, ax: Any = None, floor: float | None = None) -> "Figure":
     """A panel for each diagnostic over time. `floor` marks the level that the first should stay above."""
     figure, axes = panels(len(series), ax, columns=1, height=2.2)
     for (name, values), each in zip(series.items(), axes, strict=True):

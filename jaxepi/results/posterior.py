@@ -40,7 +40,10 @@ class Posterior(Result):
     def headline(self) -> str:
         """The run in one line."""
         facts, sizes = self._facts, self._groups["posterior"].sizes
-        return f"{facts['model']} as {facts['process']}, by {facts['method']}: {sizes['chain']} chains of {sizes['draw']} draws"
+        return (
+            f"{facts['model']} as {facts['process']}, by {facts['method']}: {sizes['chain']} chains of "
+            f"{sizes['draw']} draws"
+        )
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's mean, sd, median and central 95% interval, with its convergence diagnostics."""
@@ -49,9 +52,7 @@ class Posterior(Result):
     def plot(self, ax: Any = None) -> "Figure":
         """The data against the posterior predictive distribution."""
         bands = self._groups["posterior_predictive"].quantile(QUANTILES, ["chain", "draw"])
-        return plots.data_against(
-            bands, self._groups["observed_data"], "predicted", self._facts["time_label"], ax
-        )
+        return plots.data_against(bands, self._groups["observed_data"], "predicted", self._facts["time_label"], ax)
 
     def plot_paths(self, ax: Any = None) -> "Figure":
         """The posterior of each compartment over time, summed over any strata."""
@@ -96,9 +97,7 @@ def _elements(draws: xr.Dataset) -> dict[str, np.ndarray]:
     elements = {}
     for name, values in draws.data_vars.items():
         flat = values.to_numpy().reshape(*values.shape[:2], -1)
-        elements |= dict(
-            zip(element_labels(str(name), values.shape[2:]), np.moveaxis(flat, -1, 0), strict=True)
-        )
+        elements |= dict(zip(element_labels(str(name), values.shape[2:]), np.moveaxis(flat, -1, 0), strict=True))
     return elements
 
 

@@ -41,7 +41,10 @@ class Profile(Result):
         """The interval in one line."""
         low, high = (f"{end:.5g}" if math.isfinite(end) else "open" for end in self.interval)
         verdict = "" if self.identifiable else "; not identifiable"
-        return f"Profile of {self._facts['quantity']}: {self.estimate:.5g} ({100 * self._facts['level']:g}% interval {low} to {high}{verdict})"
+        return (
+            f"Profile of {self._facts['quantity']}: {self.estimate:.5g} ({100 * self._facts['level']:g}% interval "
+            f"{low} to {high}{verdict})"
+        )
 
     def summary(self) -> pd.DataFrame:
         """The estimate and its interval."""
@@ -61,9 +64,7 @@ class Profile(Result):
         smooth = self._groups.get("smooth", curve)
         axes.plot(smooth["value"], smooth["loglik"], color=plots.COLOURS[0])
         axes.plot(values, curve["loglik"], "o", color=plots.COLOURS[0], ms=3)
-        axes.axhline(
-            cutoff, color=plots.COLOURS[1], ls="--", lw=1, label=f"{100 * self._facts['level']:g}% cut-off"
-        )
+        axes.axhline(cutoff, color=plots.COLOURS[1], ls="--", lw=1, label=f"{100 * self._facts['level']:g}% cut-off")
         for end in filter(math.isfinite, self.interval):
             axes.axvline(end, color=plots.COLOURS[1], lw=1)
         if values.min() > 0 and values.max() > 30 * values.min():

@@ -63,9 +63,7 @@ def process_of(space: StateSpace) -> StochasticProcess:
 
 
 def _own_space(space: StateSpace, transform: Transform | None, position: Array | None) -> StateSpace:
-    return (
-        space if transform is None or position is None else space.with_params(transform.constrain(position))
-    )
+    return space if transform is None or position is None else space.with_params(transform.constrain(position))
 
 
 def initial_cloud(
@@ -90,9 +88,7 @@ def propagate(
 
     def move(particle: Cloud, seed: Seed) -> tuple[Cloud, Outcome]:
         own = _own_space(space, transform, particle.position)
-        compartments, counts, fault = process_of(own).advance(
-            own.model, particle.compartments, own.grid[row], seed
-        )
+        compartments, counts, fault = process_of(own).advance(own.model, particle.compartments, own.grid[row], seed)
         seen, tallies = own.see(row, particle.tallies, compartments, counts)
         log_weight = sum(own.row_log_likelihoods(row, seen).values())
         lost = fault.happened | jnp.isnan(sum(size.sum() for size in compartments.values()))

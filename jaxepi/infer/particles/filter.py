@@ -53,9 +53,7 @@ def particle_filter(
     states, means = jax.tree.map(lambda each: each[alive].mean(0).swapaxes(0, 1), (runs.states, runs.means))
     by_replicate = {"conditional_loglik": runs.info.log_likelihood, "ess": runs.info.ess}
     groups = {
-        "replicates": layout.by_time(problem, by_replicate, {"replicate": np.arange(replicates)}).isel(
-            time=observed
-        ),
+        "replicates": layout.by_time(problem, by_replicate, {"replicate": np.arange(replicates)}).isel(time=observed),
         "states": layout.by_time(problem, states, {"quantile": QUANTILES}).isel(time=observed),
         "fitted": layout.by_stream(problem, means, {"quantile": QUANTILES}, observed=False),
         "observed_data": layout.observed_data(problem),
@@ -81,8 +79,10 @@ def require_room(problem: Problem, particles: int, copies: int = 1) -> int:
     numbers = particles * sum(int(np.prod(shape)) for shape in shapes.values())
     if numbers * copies > MOST_NUMBERS:
         raise InputError(
-            f"{particles:,} particles would need {numbers * copies / 2**27:,.0f} GiB for this problem, and the limit is "
-            f"{MOST_NUMBERS // 2**27} GiB a filter. Use at most {particles * MOST_NUMBERS // (numbers * copies):,} particles."
+            f"{particles:,} particles would need {numbers * copies / 2**27:,.0f} GiB for this problem, and "
+            "the limit is "
+            f"{MOST_NUMBERS // 2**27} GiB a filter. Use at most "
+            f"{particles * MOST_NUMBERS // (numbers * copies):,} particles."
         )
     return numbers
 
@@ -103,9 +103,7 @@ def run_filters(problem: Problem, params: Params, particles: int, replicates: in
             if (fault := rows.fault.first()).happened:
                 raise problem.fault_error(fault, params)
             blocks.append(
-                rows._replace(
-                    states=jax.tree.map(_quantiles, rows.states), means=jax.tree.map(_quantiles, rows.means)
-                )
+                rows._replace(states=jax.tree.map(_quantiles, rows.states), means=jax.tree.map(_quantiles, rows.means))
             )
             advance(min(block, length - first))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *blocks)
@@ -127,10 +125,7 @@ def _filter_block(
     @jax.jit
     def step(cloud: Cloud, row: Array) -> tuple[Cloud, Rows]:
         cloud, outcome, ancestors = filter_step(space, cloud, row, fold(fold(seed, replicate), row))
-        means = {
-            name: stream.mean(space.grid[row].end, outcome.seen[name])
-            for name, stream in space.streams.items()
-        }
+        means = {name: stream.mean(space.grid[row].end, outcome.seen[name]) for name, stream in space.streams.items()}
         expected = {name: jnp.stack([each.min(), each.max()]) for name, each in means.items()}
         return cloud, Rows(
             FilterInfo.from_log_weights(outcome.log_weights),
@@ -144,9 +139,7 @@ def _filter_block(
         cloud, rows = step(carry[0], row)
         return cloud, jax.tree.map(lambda column, value: column.at[row - first].set(value), carry[1], rows)
 
-    empty = jax.tree.map(
-        lambda shape: jnp.zeros((block, *shape.shape), shape.dtype), step.eval_shape(cloud, first)[1]
-    )
+    empty = jax.tree.map(lambda shape: jnp.zeros((block, *shape.shape), shape.dtype), step.eval_shape(cloud, first)[1])
     empty = empty._replace(fault=empty.fault._replace(time=empty.fault.time + jnp.inf))
     return lax.fori_loop(first, jnp.minimum(first + block, len(space.grid)), record, (cloud, empty))
 
@@ -179,15 +172,15 @@ def require_explained(problem: Problem, runs: Rows, params: Params) -> None:
         if not np.isnan(stream.values[row]).all()
     }
     data = " and ".join(
-        f"{name} = {np.array2string(value, formatter={'all': '{:g}'.format})}"
-        for name, value in present.items()
+        f"{name} = {np.array2string(value, formatter={'all': '{:g}'.format})}" for name, value in present.items()
     )
     ranges = " and ".join("{:.4g} to {:.4g}".format(*runs.expected[name][replicate, row]) for name in present)
     medians = ", ".join(
         f"{name} = {each[replicate, row, len(QUANTILES) // 2].sum():g}" for name, each in runs.states.items()
     )
     raise ComputationError(
-        f"No particle can explain {data} {problem.clock.phrase(problem.space.grid.times[row])} (the particles expect {ranges}).\n"
+        f"No particle can explain {data} {problem.clock.phrase(problem.space.grid.times[row])} (the particles "
+        f"expect {ranges}).\n"
         "Check the reporting fraction and the initial state, allow more observation noise, or use more particles.\n"
         f"Median state: {medians}. {problem.describe_params(params)}"
     )

@@ -1,0 +1,1 @@
+"""Studies: an analysis written as a file, run stage by stage, and reported."""

@@ -1,0 +1,152 @@
+"""From the tables of a study file to a Problem."""
+
+import hashlib
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import numpy as np
+import numpyro.distributions as dist
+
+import jaxepi as je
+from jaxepi.errors import InputError, JaxepiError, unknown_name
+from jaxepi.model.fields import supports
+from jaxepi.process.base import Process
+from jaxepi.study.expressions import parse, subclasses_in
+from jaxepi.study.schema import DataTable, StreamTable, StudyFile, Table, within
+
+_PROJECTIONS = {"prevalence": je.Prevalence, "incidence": je.Incidence, "cumulative": je.Cumulative}
+
+
+def build_problem(study: StudyFile, folder: Path) -> je.Problem:
+    """The study's problem, as an ODE. Files are looked for in `folder`."""
+    with within("[model]"):
+        model_class = _class_named(study.model.name, "model", subclasses_in(je.zoo, je.Model), je.Model, folder)
+        model = _instance(model_class, study.model)
+    observe = {}
+    for name, table in study.observe.items():
+        with within(f"[observe.{name}]"):
+            observe[name] = _family(table, folder)
+    with within("[data]"):
+        data = _data(study.data, folder, list(observe))
+    estimate = study.estimate if isinstance(study.estimate, list) else _priors(study.estimate)
+    return je.Problem(model, je.ODE(), data, study.data.t0, observe, estimate, time_unit=study.data.time_unit)
+
+
+def build_process(text: str) -> Process:
+    """A process from text such as "ChainBinomial(dt=0.25)" or "ODE(solver=Kvaerno5())"."""
+    processes = subclasses_in(je, Process)
+    solvers = subclasses_in(diffrax, diffrax.AbstractSolver) if text.strip().startswith("ODE") else {}
+    process = parse(text, "process", processes | solvers)
+    if not isinstance(process, Process):
+        raise unknown_name("process", text, processes)
+    return process
+
+
+def check_arguments(
+    function: Callable[..., Any], arguments: Mapping[str, Any], own_keys: Iterable[str], skip: int = 1
+) -> None:
+    """Refuse a key that neither the table nor `function`, after its first `skip` arguments, knows."""
+    accepted = list(inspect.signature(function).parameters.values())[skip:]
+    for name in arguments:
+        if name not in [each.name for each in accepted]:
+            raise unknown_name("key", name, dict.fromkeys([*own_keys, *(each.name for each in accepted)]))
+    for each in accepted:
+        if each.default is each.empty and each.name not in (*arguments, *own_keys):
+            raise InputError(f"the key `{each.name}` is missing.")
+
+
+def _class_named(name: str, kind: str, known: Mapping[str, type], base: type, folder: Path) -> type:
+    file, colon, class_name = name.rpartition(":")
+    if colon:
+        known = subclasses_in(_import_file(folder / file), base)
+    if class_name not in known:
+        raise unknown_name(kind, class_name, known, f"in {file}" if colon else "")
+    return known[class_name]
+
+
+def _import_file(path: Path) -> Any:
+    """The user's own module. It is run once for each version of its text."""
+    if not path.is_file() or path.suffix != ".py":
+        raise InputError(f"There is no Python file {path}.")
+    source = path.read_bytes()
+    name = f"jaxepi_study_{hashlib.sha256(source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except Exception as error:
+            del sys.modules[name]
+            raise InputError(users_error(error, path.parent) or f"{path}: {type(error).__name__}: {error}") from error
+    return sys.modules[name]
+
+
+def users_error(error: BaseException, folder: Path) -> str | None:
+    """If an exception came from a Python file of the study, a line that says where and what."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if Path(frame.filename).resolve().parent == folder.resolve()
+    ]
+    if not frames:
+        return None
+    cause = error if isinstance(error, JaxepiError) else f"{type(error).__name__}: {error}"
+    return f"{frames[-1].filename}, line {frames[-1].lineno}: {cause}"
+
+
+def _instance(module_class: type, table: Table, *first: Any) -> Any:
+    """Build a model or a family. Text for a parameter is arithmetic, or a Forcing."""
+    check_arguments(module_class.__init__, table.arguments, type(table).model_fields, skip=1 + len(first))  # type: ignore[misc]
+    values = table.arguments
+    for name in values.keys() & supports(module_class).keys():
+        if isinstance(values[name], str):
+            with within(name):
+                values[name] = parse(values[name], "forcing", subclasses_in(je, je.Forcing))
+    return module_class(*first, **values)
+
+
+def _family(table: StreamTable, folder: Path) -> je.Observation:
+    family = _class_named(table.family, "family", subclasses_in(je, je.Observation), je.Observation, folder)
+    check_arguments(family.__init__, table.arguments, StreamTable.model_fields, skip=2)  # type: ignore[misc]
+    given = {key: names for key in _PROJECTIONS if (names := getattr(table, key)) is not None}
+    if len(given) != 1:
+        raise InputError("give exactly one of `prevalence`, `incidence` and `cumulative`.")
+    ((key, names),) = given.items()
+    if key == "prevalence" and table.since is not None:
+        raise InputError("`since` applies to `incidence` and `cumulative`, not to `prevalence`.")
+    since = {} if table.since is None else {"since": table.since}
+    return _instance(family, table, _PROJECTIONS[key](*([names] if isinstance(names, str) else names), **since))
+
+
+def _data(table: DataTable, folder: Path, columns: list[str]) -> Any:
+    check_arguments(je.read_data, table.arguments, DataTable.model_fields)
+    if (table.file is None) == (table.dataset is None):
+        raise InputError("give exactly one of `file` and `dataset`.")
+    source = folder / table.file if table.file is not None else je.datasets.load(str(table.dataset))
+    return je.read_data(source, time=table.time, **{"columns": columns} | table.arguments)
+
+
+def _priors(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Priors by dotted name, whether or not the dots were quoted. `true` estimates without a prior."""
+    truncated = {name: getattr(dist, name) for name in ("TruncatedNormal", "TruncatedCauchy", "TruncatedDistribution")}
+    priors: dict[str, Any] = {}
+    for key, text in table.items():
+        if isinstance(text, dict):
+            priors |= _priors(text, f"{prefix}{key}.")
+            continue
+        with within(f"[estimate] {prefix}{key}"):
+            if text is not True and not isinstance(text, str):
+                raise InputError(f'give a prior such as "LogNormal(0, 1)", or `true` for none, not {text!r}.')
+            priors[prefix + key] = (
+                None
+                if text is True
+                else parse(text, "distribution", subclasses_in(dist, dist.Distribution) | truncated, np.array)
+            )
+    return priors

@@ -1,0 +1,74 @@
+"""Reading `"LogNormal(0, 1)"` and `"ChainBinomial(dt=1/7)"`. The text is parsed, and never run as Python."""
+
+import ast
+import inspect
+import operator
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+from jaxepi.errors import InputError, JaxepiError, unknown_name
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+
+
+def subclasses_in(module: ModuleType, base: type) -> dict[str, type]:
+    """The public classes of a module that derive from `base` and can be built."""
+    members = {name: getattr(module, name) for name in dir(module) if name[0].isupper()}
+    return {
+        name: member
+        for name, member in members.items()
+        if isinstance(member, type)
+        and issubclass(member, base)
+        and member is not base
+        and not inspect.isabstract(member)
+    }
+
+
+def parse(
+    text: str, kind: str, callables: Mapping[str, Callable[..., Any]], as_list: Callable[[list[Any]], Any] = list
+) -> Any:
+    """The value of numbers, arithmetic, lists, quoted text and calls to `callables`."""
+
+    def value(node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() | str() | None as constant):
+                return constant
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return as_list([value(item) for item in items])
+            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
+                return _OPERATORS[type(sign)](number(operand))
+            case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
+                return _OPERATORS[type(sign)](number(left), number(right))
+            case ast.Name(id=name) | ast.Call(func=ast.Name(id=name)) if name not in callables:
+                raise unknown_name(kind, name, callables)
+            case ast.Name(id=name):
+                return callables[name]()
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords) if all(
+                each.arg for each in keywords
+            ):
+                return callables[name](
+                    *map(value, arguments), **{str(each.arg): value(each.value) for each in keywords}
+                )
+        raise InputError(
+            f"{ast.unparse(node)!r} is not allowed: write numbers, lists and calls such as Name(1, key=2)."
+        )
+
+    def number(node: ast.expr) -> Any:
+        if not isinstance(found := value(node), int | float):
+            raise InputError(f"Arithmetic needs numbers, not {ast.unparse(node)}.")
+        return found
+
+    try:
+        return value(ast.parse(text.strip(), mode="eval").body)
+    except JaxepiError:
+        raise
+    except (SyntaxError, ArithmeticError, TypeError, ValueError, AssertionError, RecursionError) as error:
+        raise InputError(f"Cannot read {text!r} as a {kind}: {getattr(error, 'msg', error)}.") from None

@@ -1,0 +1,64 @@
+"""The self-contained HTML report."""
+
+import base64
+import io
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jinja2
+
+import jaxepi as je
+from jaxepi.study.stages import Study
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("jaxepi.study"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def render_report(study: Study, results: Mapping[str, je.Result]) -> str:
+    """A page that leads with any failed check and the estimates, and needs nothing but itself."""
+    return _TEMPLATES.get_template("report.html").render(
+        study=study,
+        results=results,
+        missing=[name for name in study.stages if name not in results],
+        failed=[(name, check) for name, result in results.items() for check in result.checks.failed],
+        estimates=[(name, result, row) for name, result in results.items() for row in _estimates(result)],
+        images=_images,
+        number=_number,
+    )
+
+
+def _estimates(result: je.Result) -> list[tuple[Any, ...]]:
+    """Label, value, low, high and the kind of interval, for each row of a result that has them."""
+    table = result.summary()
+    centre = next((name for name in ("estimate", "median") if name in table), None)
+    if centre is None or "estimated" not in result.facts or not {"low", "high"} <= set(table):
+        return []
+    kind = {je.Fit: "Wald", je.Profile: "profile", je.Posterior: "credible"}.get(type(result), "")
+    kind = f"{100 * result.facts.get('level', 0.95):g}% {kind}"
+    return [(label, row[centre], row["low"], row["high"], kind) for label, row in table.iterrows()]
+
+
+def _images(result: je.Result) -> dict[str, str]:
+    import matplotlib.pyplot as plt
+
+    images = {}
+    for title, figure in result.figures().items():
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+        plt.close(figure)
+        images[title] = base64.b64encode(buffer.getvalue()).decode()
+    return images
+
+
+def _number(value: Any) -> str:
+    if not isinstance(value, numbers.Real):
+        return str(value)
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "open"
+    return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{value:.4g}"

@@ -1,0 +1,104 @@
+"""The stages of a study: each is one call of the Python API."""
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jaxepi as je
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.infer.quantities import quantity_of
+from jaxepi.runtime import rehearsal
+from jaxepi.study.build import build_problem, build_process, check_arguments
+from jaxepi.study.schema import StageTable, StudyFile, read_study_file, read_text, within
+
+METHODS: dict[str, tuple[str, ...]] = {
+    "mle": (),
+    "nuts": (),
+    "particle_filter": (),
+    "profile": ("mle",),
+}
+"""Each method that a stage may name. One that takes a result, not a problem, lists the methods that give it."""
+
+_HAVE_PARAMS = ("mle", "nuts")
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """A method with its problem and arguments, and the earlier stage it starts from, if any."""
+
+    name: str
+    method: str
+    problem: je.Problem
+    start: str | None
+    arguments: dict[str, Any]
+
+    @property
+    def function(self) -> Callable[..., je.Result]:
+        """The public function."""
+        return getattr(je, self.method)
+
+    def run(self, earlier: Mapping[str, je.Result]) -> je.Result:
+        """Call the method."""
+        if self.start is None:
+            return self.function(self.problem, **self.arguments)
+        if METHODS[self.method]:
+            return self.function(earlier[self.start], **self.arguments)
+        keyword = "start" if "start" in inspect.signature(self.function).parameters else "params"
+        return self.function(self.problem, **self.arguments | {keyword: earlier[self.start]})
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A study file that has been checked in full."""
+
+    title: str
+    text: str
+    file: StudyFile
+    stages: dict[str, Stage]
+
+
+def load_study(folder: Path) -> Study:
+    """Read `folder/study.toml` and find every mistake that can be found without fitting."""
+    path = folder / "study.toml"
+    file = read_study_file(path)
+    stages: dict[str, Stage] = {}
+    with within(str(path)):
+        problem = build_problem(file, folder)
+        for name, table in file.stages.items():
+            with within(f"[stages.{name}]"):
+                stages[name] = _stage(name, table, problem, file.seed, stages)
+    return Study(file.title or folder.resolve().name, read_text(path), file, stages)
+
+
+def _stage(name: str, table: StageTable, problem: je.Problem, seed: int, earlier: Mapping[str, Stage]) -> Stage:
+    if not re.fullmatch(r"\w[\w -]{0,99}", name) or name.casefold() in map(str.casefold, earlier):
+        raise InputError(
+            "a stage's name is also a file's: use letters, digits, '_' and '-', and differ by more than case."
+        )
+    if table.method not in METHODS:
+        raise unknown_name("method", table.method, METHODS)
+    function, sources = getattr(je, table.method), METHODS[table.method]
+    check_arguments(function, table.arguments, StageTable.model_fields)
+    if table.start is not None and table.start not in earlier:
+        raise unknown_name("earlier stage", table.start, earlier, "in `start`")
+    if sources or table.start is not None:
+        allowed = sources or _HAVE_PARAMS
+        if table.start is None or earlier[table.start].method not in allowed:
+            raise InputError(f"`start` must name an earlier stage whose method is one of: {', '.join(allowed)}.")
+    if sources:
+        if table.process is not None:
+            raise InputError(f"{table.method} uses the process of the stage it starts from. Remove `process`.")
+        problem = earlier[str(table.start)].problem
+    elif table.process is not None:
+        problem = problem.replace(process=build_process(table.process))
+    default_seed = {"seed": seed} if "seed" in inspect.signature(function).parameters else {}
+    stage = Stage(name, table.method, problem, table.start, default_seed | table.arguments)
+    with rehearsal():
+        if not sources:
+            function(problem, **stage.arguments)
+        elif "quantity" in stage.arguments:
+            quantity_of(problem, stage.arguments["quantity"])
+    return stage
