@@ -14,7 +14,7 @@ SHARES = (_POINTS + 1) / 2
 
 def envelope(rates: Array, length: Array) -> tuple[Array, Array]:
     """A bound on the rate that was read at `SHARES` of a stretch, and whether those readings resolve it."""
-    sizes = jnp.abs((_TO_COEFFICIENTS * rates).sum(-1))
-    roughness = sizes[-2:].sum()
+    sizes = [jnp.abs(sum(map(jnp.multiply, weights, rates))) for weights in _TO_COEFFICIENTS]
+    roughness = sizes[-2] + sizes[-1]
     # No Chebyshev polynomial exceeds 1, so the sum bounds the interpolant. The rest is for what it misses.
-    return 1.01 * sizes.sum() + 10 * roughness, roughness * length <= _TOLERANCE
+    return 1.01 * sum(sizes) + 10 * roughness, roughness * length <= _TOLERANCE

@@ -141,9 +141,13 @@ class Race:
         horizon = jnp.minimum(now + reach, stop)
         length, shortest = horizon - now, 4 * self.nudge
         times = self._inside(now + SHARES * length, now, horizon)
-        speeds, faults = jax.vmap(self._speeds, (0, None))(times, sizes)
-        bound, resolved = envelope(jax.vmap(_total)(speeds), length)
-        fault = faults.first()
+
+        def read(fault: Fault, time: Array) -> tuple[Fault, Array]:
+            speeds, later = self._speeds(time, sizes)
+            return fault.then(later), _total(speeds)
+
+        fault, totals = lax.scan(read, Fault.none(), times)  # a loop keeps the replicates on the vector axis
+        bound, resolved = envelope(totals, length)
         taken = (resolved & ~fault.happened) | (jnp.minimum(reach, length) <= shortest)
         useful = jnp.fmin(jnp.minimum(2 * reach, self.longest), _PROPOSALS_PER_STRETCH / bound)
         return (

@@ -47,6 +47,7 @@ def test_it_follows_the_master_equation_under_forcing():
     assert fit_p_value(observed, master_equation(lambda t: 2.0)) < LEVEL
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("process", [je.ChainBinomial, je.TauLeap])
 def test_stepped_processes_converge_to_it(process):
     exact = master_equation(lambda t: 2.0)
