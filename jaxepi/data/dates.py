@@ -34,8 +34,7 @@ def looks_like_time(cell: Cell) -> bool:
         return True
     words = re.findall(r"[^\W\d]{3,}", _WEEKDAY.sub("", cell.casefold()))
     return (
-        bool(re.match(r"[-+]?[\w.]", cell) and re.search(r"\d", cell))
-        and sum(not _month(each) for each in words) < 2
+        bool(re.match(r"[-+]?[\w.]", cell) and re.search(r"\d", cell)) and sum(not _month(each) for each in words) < 2
     )
 
 
@@ -59,11 +58,7 @@ def parse_times(
         is_iso = all(re.fullmatch(r"\d{4}-?w\d\d?", text) for text in texts)
         system = _week_system(column, weeks, notices, is_iso_notation=is_iso)
         return _as_index(
-            [
-                _week_end(column, at, int(m["year"]), int(m["week"]), system)
-                for at, m in enumerate(matches)
-                if m
-            ]
+            [_week_end(column, at, int(m["year"]), int(m["week"]), system) for at, m in enumerate(matches) if m]
         )
     is_number = [
         bool(readings(cell)) and not re.fullmatch(r"(18|19|20)\d{6}", text)
@@ -75,9 +70,7 @@ def parse_times(
         raise column.error(
             is_number.index(False), "is not a number like the other times. Correct it, or use `skip_rows`."
         )
-    times = parse_numbers(
-        column, notices, marks={decimal} if decimal else proven_marks(column.cells), replace={}
-    )
+    times = parse_numbers(column, notices, marks={decimal} if decimal else proven_marks(column.cells), replace={})
     if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])", text) for text in texts):
         raise column.error(
             0,
@@ -92,13 +85,15 @@ def parse_year_and_week(years: Column, numbers: Column, weeks: str | None, notic
     """The last day of each week."""
 
     def whole(column: Column, at: int, pattern: str, kind: str) -> int:
-        if match := re.fullmatch(rf"{pattern}(?:[.,]0+)?", as_text(column.cells[at]).casefold()):
-            return int(re.sub(r"\D", "", match[1]))
+        cell = column.cells[at]
+        for text in map(as_text, [cell, *readings(cell).values()]):
+            if match := re.fullmatch(pattern, text.casefold()):
+                return int(match[1])
         raise column.error(at, f"is not a {kind}. `time` takes the year column, then the week column.")
 
     pairs = [
         (
-            whole(years, at, r"([12][,.' ]?\d{3})", "year"),
+            whole(years, at, r"([12]\d{3})", "year"),
             whole(numbers, at, rf"(?:{_WEEK_WORD})?(\d\d?)", "week"),
         )
         for at in range(len(years.cells))
@@ -124,9 +119,7 @@ def _as_index(dates: list[datetime.datetime]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(dates).as_unit("us")
 
 
-def _week_system(
-    column: Column, weeks: str | None, notices: list[str], *, is_iso_notation: bool = False
-) -> str:
+def _week_system(column: Column, weeks: str | None, notices: list[str], *, is_iso_notation: bool = False) -> str:
     named = next((system for system in WEEK_SYSTEMS if system in fold(column.name)), None)
     if not (weeks or named or (is_iso_notation and "epi" not in fold(column.name))):
         notices.append(
@@ -156,9 +149,7 @@ def _by_format(column: Column, at: int, date_format: str) -> datetime.datetime:
     except (ValueError, OverflowError, re.error):
         match = _TIME_OF_DAY.search(as_text(cell).casefold())
         if match is None or "%H" in date_format:
-            raise column.error(
-                at, f"does not fit `date_format={date_format!r}`. Correct one of them."
-            ) from None
+            raise column.error(at, f"does not fit `date_format={date_format!r}`. Correct one of them.") from None
         day = column._replace(rows=[column.rows[at]], cells=[as_text(cell)[: match.start()]])
         return _by_format(day, 0, date_format) + _time_of_day(match)
     if "%y" in date_format and date.year > datetime.date.today().year + 1:
@@ -187,7 +178,8 @@ def _parse_dates(column: Column, texts: list[str]) -> list[datetime.datetime]:
             mark = re.findall(r"\D+", texts[at])[0]
             raise column.error(
                 at,
-                f'can be read day first or month first. Give `date_format="%d{mark}%m{mark}%Y"` or `date_format="%m{mark}%d{mark}%Y"`.',
+                "can be read day first or month first. "
+                f'Give `date_format="%d{mark}%m{mark}%Y"` or `date_format="%m{mark}%d{mark}%Y"`.',
             )
     return [each[fitting[0]] for each in options]
 
@@ -196,9 +188,7 @@ def _date_readings(column: Column, at: int, text: str) -> dict[str, datetime.dat
     """The date that a cell means if the file puts the day first ("dmy") and if it puts the month first ("mdy")."""
     clock = _TIME_OF_DAY.search(text)
     text = _WEEKDAY.sub("", text[: clock.start()] if clock else text)
-    text = re.sub(
-        r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", re.sub(r"(?<=\d)(st|nd|rd|th)\b|\bof\b|[年月日]", " ", text)
-    )
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", re.sub(r"(?<=\d)(st|nd|rd|th)\b|\bof\b|[年月日]", " ", text))
     parts = re.findall(r"\d+|[^\W\d_]+", text)
     digits = [each for each in parts if each.isdecimal()]
     named = [_month(each) for each in parts if not each.isdecimal()]
@@ -217,9 +207,7 @@ def _date_readings(column: Column, at: int, text: str) -> dict[str, datetime.dat
         try:
             date = pd.Timestamp(int(years[0]), month, day[0] if day else 1)
             dates[order] = (
-                date + (_time_of_day(clock) if clock else pd.Timedelta(0))
-                if day
-                else date + pd.offsets.MonthEnd(0)
+                date + (_time_of_day(clock) if clock else pd.Timedelta(0)) if day else date + pd.offsets.MonthEnd(0)
             )
         except ValueError:
             continue

@@ -44,7 +44,7 @@ def read_rows(
     """A file's rows and its delimiter. Of the possible delimiters, the one whose first rows `score` best wins."""
     content = _read_bytes(path)
     if content.startswith((_ZIP, _OLD_EXCEL)):
-        return _sheet_rows(content, path.name, sheet), None
+        return _sheet_rows(content, path.name, sheet, score, notices), None
     text = _decode(content, path.name, encoding, notices)
     if declared := re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
@@ -65,9 +65,7 @@ def _read_bytes(path: Path) -> bytes:
     if not path.is_file():
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"There is no file at {path}. Give the path of a CSV, TSV or Excel file.")
-        raise unknown_name(
-            "file", path.name, sorted(each.name for each in path.parent.iterdir()), f"in {path.parent}"
-        )
+        raise unknown_name("file", path.name, sorted(each.name for each in path.parent.iterdir()), f"in {path.parent}")
     _check_bytes(path.name, path.stat().st_size, MAX_BYTES)
     try:
         return path.read_bytes()
@@ -97,11 +95,13 @@ def _decode(content: bytes, name: str, encoding: str | None, notices: list[str])
         text = content.decode(chosen)
     except LookupError:
         raise InputError(f'Unknown `encoding` {encoding!r}. Give one such as "utf-8" or "cp1252".') from None
-    except UnicodeError:
+    except UnicodeDecodeError as error:
+        row = content.count(b"\n", 0, error.start) + 1
         plausible = [] if chosen != "utf-8" or encoding else list(charset_normalizer.from_bytes(content))
         if not plausible:
             raise InputError(
-                f"{name} is not {chosen} text. Give its `encoding`, or save it as CSV in UTF-8 or as xlsx."
+                f"{name}, row {row}: this is not {chosen} text. "
+                "Give its `encoding`, or save it as CSV in UTF-8 or as xlsx."
             ) from None
         is_western = any("cp1252" in each.could_be_from_charset for each in plausible)
         chosen = "cp1252" if is_western else plausible[0].encoding
@@ -133,28 +133,31 @@ def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:
             yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(
-            f"{name}, row {number}: {error}. Look for a quotation mark that is never closed."
-        ) from None
+        raise InputError(f"{name}, row {number}: {error}. Look for a quotation mark that is never closed.") from None
 
 
-def _sheet_rows(content: bytes, name: str, sheet: str | None) -> list[Row]:
+def _sheet_rows(
+    content: bytes, name: str, sheet: str | None, score: Callable[[list[Row]], Any], notices: list[str]
+) -> list[Row]:
     try:
         if content.startswith(_ZIP):
             _check_unpacked_size(content, name)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is None:
-            filled = [each for each in book.sheet_names if book.get_sheet_by_name(each).height]
-            if len(filled) > 1:
-                raise InputError(f"{name} has the sheets {', '.join(filled)}. Choose one with `sheet`.")
-            sheet = (filled or book.sheet_names)[0]
-        if sheet not in book.sheet_names:
+        if sheet is not None and sheet not in book.sheet_names:
             raise unknown_name("sheet", sheet, book.sheet_names, f"in {name}")
-        return list(enumerate(book.get_sheet_by_name(sheet).to_python(skip_empty_area=False), 1))
+        sheets = {
+            each: list(enumerate(book.get_sheet_by_name(each).to_python(skip_empty_area=False), 1))
+            for each in ([sheet] if sheet else book.sheet_names)
+        }
     except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{name} cannot be opened as a workbook ({error}). Save it again as xlsx or CSV."
-        ) from None
+        raise InputError(f"{name} cannot be opened as a workbook ({error}). Save it again as xlsx or CSV.") from None
+    names_found = {each: score(rows[:HEAD_ROWS])[:1] for each, rows in sheets.items() if rows}
+    best = [each for each, found in names_found.items() if found == max(names_found.values())]
+    if len(best) > 1:
+        raise InputError(f"{name} has the sheets {', '.join(best)}. Choose one with `sheet`.")
+    if len(names_found) > 1:
+        notices.append(f"Read the sheet {best[0]!r}, the only one with the columns asked for.")
+    return sheets[best[0]] if best else []
 
 
 def _check_unpacked_size(content: bytes, name: str) -> None:

@@ -46,16 +46,15 @@ def fill_gaps(frame: pd.DataFrame, step: Any, notices: list[str]) -> pd.DataFram
     if step == "month" and not is_monthly:
         raise InputError('`step="month"` needs every date on the same day of its month, or on the last.')
     by_month = is_monthly and step in (None, "month")
-    position = (
-        times.year * 12 + times.month if by_month else (times - times[0]) / _DAY if has_dates else times
-    )
+    position = times.year * 12 + times.month if by_month else (times - times[0]) / _DAY if has_dates else times
     spacing = np.diff(np.asarray(position, float))
     ratio = spacing / (length or np.quantile(spacing, 0.5, method="lower"))
     steps = np.round(ratio)
     is_off = (abs(ratio - steps) > _SLACK) | (steps == 0)
     if length and is_off.any():
         raise InputError(
-            f"The time {as_text(clean(times[is_off.argmax() + 1]))} is not a whole number of steps after the one "
+            f"The time {as_text(clean(times[is_off.argmax() + 1]))} is not a whole number of steps after "
+            "the one "
             'before. Correct it or `step`, or give `step="irregular"`.'
         )
     if not is_off.any() and (steps == 1).all():

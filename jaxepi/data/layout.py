@@ -8,7 +8,9 @@ from jaxepi.data.dates import looks_like_time
 from jaxepi.data.table import Cell, Table, as_text, is_missing, is_number_like
 from jaxepi.errors import InputError
 
-_TOTAL = r"(grand |sub-? ?)?(totals?|totale|totaal|totaux|sum|summe|gesamt|insgesamt|all|overall|合计|合計|итого|всего)\b"
+_TOTAL = (
+    r"(grand |sub-? ?)?(totals?|totale|totaal|totaux|sum|summe|gesamt|insgesamt|all|overall|合计|合計|итого|всего)\b"
+)
 _SUMMARY = re.compile(rf"{_TOTAL}|(mean|average|median|min|max)\b", re.IGNORECASE)
 _NOTE = re.compile(
     r"[#*†‡©]|//|(notes?|sources?|footnotes?|generated|exported|downloaded|updated|printed|page)\b|\(?\d+ rows?\b",
@@ -48,9 +50,7 @@ def skip_subtotals(table: Table, times: Sequence[str], labels: Sequence[str]) ->
     marks: dict[tuple[Cell, ...], dict[int, int]] = collections.defaultdict(dict)
     for number, cells in table.rows:
         count = sum(
-            bool(re.fullmatch(_TOTAL, cell, re.IGNORECASE))
-            for at in free
-            if isinstance(cell := cells[at], str)
+            bool(re.fullmatch(_TOTAL, cell, re.IGNORECASE)) for at in free if isinstance(cell := cells[at], str)
         )
         marks[tuple(cells[at] for at in positions)][number] = count
     fewest = {time: min(rows.values()) for time, rows in marks.items()}
@@ -64,18 +64,12 @@ def transposed(table: Table, time: str, names_from: str | None) -> Table:
     """A table with a column for each time, as one with a row for each series and time."""
     label = table.position(names_from) if names_from else 0
     dated = [
-        at
-        for at, name in enumerate(table.header)
-        if at != label and looks_like_time(name) and not _SUMMARY.match(name)
+        at for at, name in enumerate(table.header) if at != label and looks_like_time(name) and not _SUMMARY.match(name)
     ]
     if not dated:
         raise InputError(f"{table.source} has no times in its header, which `transpose` needs.")
     if others := [name for at, name in enumerate(table.header) if at not in (label, *dated)]:
         table.notices.append(f"Skipped the columns that are not times: {', '.join(others)}.")
-    table.skip(
-        [number for number, cells in table.rows if all(is_missing(cells[at]) for at in dated)], "no values"
-    )
-    rows = [
-        (number, [table.header[at], cells[label], cells[at]]) for number, cells in table.rows for at in dated
-    ]
+    table.skip([number for number, cells in table.rows if all(is_missing(cells[at]) for at in dated)], "no values")
+    rows = [(number, [table.header[at], cells[label], cells[at]]) for number, cells in table.rows for at in dated]
     return Table(table.source, [time, "(series)", "(value)"], rows, table.notices, table.delimiter)

@@ -54,13 +54,15 @@ def parse_numbers(
             values[cell] = replace.get(text, math.nan)
             if text in _DASHES and text not in replace:
                 notices.append(
-                    f'Read {text!r} in column {column.name!r} as missing; if it means none, give `replace={{"{text}": 0}}`.'
+                    f"Read {text!r} in column {column.name!r} as missing; "
+                    f'if it means none, give `replace={{"{text}": 0}}`.'
                 )
             continue
         if not found or not all(map(math.isfinite, found.values())):
             raise column.error(
                 position,
-                f'is not a number. Correct it, give `missing=["{text[:60]}"]` or `replace={{"{text[:60]}": ...}}`, '
+                f'is not a number. Correct it, give `missing=["{text[:60]}"]` or '
+                f'`replace={{"{text[:60]}": ...}}`, '
                 "or leave the column out with `columns`.",
             )
         if point is None and len(set(found.values())) > 1:
@@ -70,18 +72,15 @@ def parse_numbers(
                     f'is {found["."]:g} with `decimal="."` and {found[","]:g} with `decimal=","`. Give one.',
                 )
             point = "."
-            notices.append(
-                f'Read {text!r} in column {column.name!r} as {found["."]:g}; if not, give `decimal=","`.'
-            )
+            notices.append(f'Read {text!r} in column {column.name!r} as {found["."]:g}; if not, give `decimal=","`.')
         if point is not None and point not in found:
-            raise column.error(
-                position, f'is not a number with `decimal="{point}"`. Correct it, or that argument.'
-            )
+            raise column.error(position, f'is not a number with `decimal="{point}"`. Correct it, or that argument.')
         values[cell] = found[point] if point else next(iter(found.values()))
     numbers = np.array([values[cell] for cell in column.cells], float)
     if (coded := np.isin(numbers, _SENTINELS)).any():
         notices.append(
-            f"Kept {numbers[coded][0]:g} in column {column.name!r}, {name_rows(np.array(column.rows)[coded])}; "
+            f"Kept {numbers[coded][0]:g} in column {column.name!r}, "
+            f"{name_rows(np.array(column.rows)[coded])}; "
             "if it is a code for missing, list it in `missing`."
         )
     return numbers

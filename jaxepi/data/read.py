@@ -66,7 +66,8 @@ def read_data(
         columns: The columns of numbers to keep, or a dict from their names to new ones. Case, spaces and
             underscores need not match the file's. By default, every column under the file's own names.
         where: Keeps the rows in which each named column has this value, or one of this list of values.
-        names_from: For a long layout, the column that names the series. `columns` then chooses among its values.
+        names_from: For a long layout, the column that names the series. `columns` then chooses among its
+            values.
         values_from: For a long layout, the column that holds the numbers.
         transpose: Whether the times run along the header, with a row for each series. The series are named by
             `names_from`, or else by the first column.
@@ -76,8 +77,8 @@ def read_data(
         missing: Cells to read as missing, besides the usual marks such as an empty cell and "NA".
         replace: Cells to read as given numbers, such as `{"<5": 2}`.
         duplicates: What to do with rows of the same time: "sum", or keep the "first" or the "last".
-        step: The spacing of the series: "day", "week", "month" or a number (of days, for dates). Skipped steps
-            become missing rows. By default it is found from the data; "irregular" adds no rows.
+        step: The spacing of the series: "day", "week", "month" or a number (of days, for dates). Skipped
+            steps become missing rows. By default it is found from the data; "irregular" adds no rows.
         skip_rows: Rows to leave out, numbered from 1 as in an editor or a spreadsheet.
         sheet: The name of the sheet, in a workbook that has several.
         encoding: The text encoding, such as "cp1251". By default it is detected.
@@ -100,11 +101,7 @@ def read_data(
         raise InputError("A long layout needs both `names_from` and `values_from`.")
 
     labels = [*filters, *filter(None, [names_from])]
-    expected = (
-        labels
-        if transpose
-        else [*(times or _TIME_NAMES), *labels, *([values_from] if values_from else renames)]
-    )
+    expected = labels if transpose else [*(times or _TIME_NAMES), *labels, *([values_from] if values_from else renames)]
     skipped = as_list("skip_rows", skip_rows, numbers.Integral, "row numbers")
     table = open_table(path, expected, skip_rows=skipped, sheet=sheet, encoding=encoding, delimiter=delimiter)
     if not transpose:
@@ -138,6 +135,7 @@ def read_data(
         for part, stamps, names in parts
     ]
     frame = fill_gaps(pd.concat(frames, axis="columns", sort=True).sort_index(), step, table.notices)
+    table.notices += [f"The column {name!r} has no values." for name in frame if frame[name].isna().all()]
     table.notices[:] = dict.fromkeys(table.notices)
     frame.attrs["notices"] = list(table.notices)
     table.announce()
@@ -157,9 +155,7 @@ def _renames(columns: Any) -> dict[str, str]:
 def _time_column(table: Table) -> str:
     found = [name for name in table.header if fold(name) in _TIME_NAMES]
     if len(found) != 1:
-        raise InputError(
-            f"Say which column of {table.source} is the `time`: {', '.join(found or table.header)}."
-        )
+        raise InputError(f"Say which column of {table.source} is the `time`: {', '.join(found or table.header)}.")
     return found[0]
 
 
@@ -173,9 +169,9 @@ def _time_index(
                 raise column.error(at, "gives no time, but the row has data. Fill it in, or use `skip_rows`.")
     if len(columns) == 2:
         return parse_year_and_week(columns[0], columns[1], weeks, table.notices).rename("date")
-    return parse_times(
-        columns[0], table.notices, date_format=date_format, weeks=weeks, decimal=decimal
-    ).rename(times[0])
+    return parse_times(columns[0], table.notices, date_format=date_format, weeks=weeks, decimal=decimal).rename(
+        times[0]
+    )
 
 
 def _long_parts(
@@ -228,28 +224,21 @@ def _values(
             continue
         values[name] = pd.Series([np.nan if is_missing(cell) else as_text(cell) for cell in column.cells])
         with contextlib.suppress(InputError):
-            values[name] = parse_optional_times(column, [], date_format=None).reindex(
-                range(len(column.cells))
-            )
+            values[name] = parse_optional_times(column, [], date_format=None).reindex(range(len(column.cells)))
     return pd.DataFrame(values)
 
 
-def _one_row_a_time(
-    frame: pd.DataFrame, table: Table, index: pd.Index, duplicates: str | None
-) -> pd.DataFrame:
+def _one_row_a_time(frame: pd.DataFrame, table: Table, index: pd.Index, duplicates: str | None) -> pd.DataFrame:
     """Index the rows by time, and settle any that share one."""
     frame, rows = frame.set_axis(index), np.array([number for number, _ in table.rows])
-    is_empty = frame.isna().all(axis="columns").to_numpy()
+    counts = frame.select_dtypes("number")
+    is_empty = (frame if counts.empty else counts).isna().all(axis="columns").to_numpy()
     if duplicates == "sum":
-        has_other_data = np.array(
-            [sum(not is_missing(cell) for cell in cells) > 1 for _, cells in table.rows]
-        )
+        has_other_data = np.array([sum(not is_missing(cell) for cell in cells) > 1 for _, cells in table.rows])
         is_empty = is_empty & ~has_other_data  # an unknown part makes the sum unknown
     is_spare = is_empty & (index.isin(index[~is_empty]) | index.duplicated())
     if is_spare.any():
-        table.notices.append(
-            f"Skipped {name_rows(rows[is_spare])}: no values, and another row has the same time."
-        )
+        table.notices.append(f"Skipped {name_rows(rows[is_spare])}: no values, and another row has the same time.")
         frame, rows = frame[~is_spare], rows[~is_spare]
     if frame.index.is_unique:
         return frame
@@ -257,12 +246,13 @@ def _one_row_a_time(
         time = frame.index[frame.index.duplicated()][0]
         raise InputError(
             f"{table.source}, {name_rows(rows[frame.index == time])}, column {index.name!r}: the time "
-            f"{as_text(clean(time))} is repeated. Choose rows with `where`, split series with `names_from` and "
+            f"{as_text(clean(time))} is repeated. "
+            "Choose rows with `where`, split series with `names_from` and "
             '`values_from`, or give `duplicates="sum"`, "first" or "last".'
         )
     if duplicates != "sum":
         return frame[~frame.index.duplicated(keep=duplicates)]
-    counts = frame.select_dtypes("number")
+    counts = frame[counts.columns]
     if others := list(frame.columns.drop(counts.columns)):
         table.notices.append(f"Left out the columns that cannot be summed: {', '.join(others)}.")
     return counts.groupby(level=0).sum().mask(counts.isna().groupby(level=0).any())

@@ -32,12 +32,13 @@ def cumulative_to_incidence(
 
     Args:
         data: A Series or DataFrame indexed by time, as from `read_data`. The result is of the same kind.
-        revisions: What to do where a total falls, which is otherwise an error. "lower" trusts the later report
-            and lowers earlier totals to it, so the counts sum to the last total. "hold" trusts the earlier
-            report and counts 0 until it is passed. "missing" gives NaN. "keep" gives a negative count.
-        gaps: What to do where a total is missing. With "missing" the rows stay, and the count after the gap is
-            unknown too. With "merge" the gap's rows go and the next count covers them, which loses nothing;
-            a DataFrame then becomes a dict of Series, each with its own times.
+        revisions: What to do where a total falls, which is otherwise an error. "lower" trusts the later
+            report and lowers earlier totals to it, so the counts sum to the last total. "hold" trusts the
+            earlier report and counts 0 until it is passed. "missing" gives NaN. "keep" gives a negative
+            count.
+        gaps: What to do where a total is missing. With "missing" the rows stay, and the count after the gap
+            is unknown too. With "merge" the gap's rows go and the next count covers them, which loses
+            nothing; a DataFrame then becomes a dict of Series, each with its own times.
         initial: The total before the first row. NaN makes the first count missing.
     """
     require_choice("revisions", revisions, _REMEDIES)
@@ -45,9 +46,7 @@ def cumulative_to_incidence(
     if not isinstance(initial, numbers.Real) or math.isinf(initial):
         raise InputError(f"`initial` must be a number, or NaN if it is unknown, not {initial!r}.")
     if not isinstance(data, pd.Series | pd.DataFrame):
-        raise InputError(
-            f"Give a pandas Series or DataFrame, as from `read_data`, not a {type(data).__name__}."
-        )
+        raise InputError(f"Give a pandas Series or DataFrame, as from `read_data`, not a {type(data).__name__}.")
     if not data.index.is_unique or data.index.hasnans or data.index.dtype.kind not in "iufM":
         raise InputError("The totals must be indexed by distinct numbers or dates. `read_data` does that.")
     notices: list[str] = []
@@ -64,14 +63,10 @@ def cumulative_to_incidence(
     return result
 
 
-def _differences(
-    totals: pd.Series, revisions: str | None, gaps: str, initial: float, notices: list[str]
-) -> pd.Series:
+def _differences(totals: pd.Series, revisions: str | None, gaps: str, initial: float, notices: list[str]) -> pd.Series:
     name = "The total" if totals.name is None else f"The total {totals.name!r}"
     if totals.dtype.kind not in "iuf":
-        raise InputError(
-            f"{name} is not numeric. Index the data by time, and pass only the cumulative columns."
-        )
+        raise InputError(f"{name} is not numeric. Index the data by time, and pass only the cumulative columns.")
     known = totals.dropna().astype(float)
     if (is_bad := ~np.isfinite(known) | (known < 0)).any():
         raise InputError(
@@ -79,11 +74,13 @@ def _differences(
         )
     levels = np.r_[initial, known]
     if (falls := np.flatnonzero(np.diff(levels) < 0)).size:
-        fall = f"{name} falls from {levels[falls[0]]:.15g} to {levels[falls[0] + 1]:.15g} at {as_text(clean(known.index[falls[0]]))}"
+        at = falls[0]
+        fall = f"{name} falls from {levels[at]:.15g} to {levels[at + 1]:.15g} at {as_text(clean(known.index[at]))}"
         fall += f", and {falls.size - 1} more times" * (falls.size > 1)
         if revisions is None:
             raise InputError(
-                f'{fall}. Give `revisions`: "lower" (trust the later report), "hold" (trust the earlier), "missing" or "keep".'
+                f'{fall}. Give `revisions`: "lower" (trust the later report), "hold" (trust the earlier), '
+                '"missing" or "keep".'
             )
         notices.append(f"{fall}; {_REMEDIES[revisions]}.")
     if revisions == "lower":
@@ -98,7 +95,8 @@ def _differences(
     counts = counts.reindex(totals.index)
     if (follows_gap := totals.isna().shift(fill_value=False) & counts.notna()).any():
         notices.append(
-            f"{name} has gaps, so {counts[follows_gap].sum():.15g} of its count cannot be placed in a row and is "
+            f"{name} has gaps, so {counts[follows_gap].sum():.15g} of its count cannot be placed in a row "
+            "and is "
             'left missing; `gaps="merge"` keeps it.'
         )
     return counts.mask(follows_gap)
@@ -156,16 +154,17 @@ def line_list_to_counts(
     if is_outside.any():
         table.notices.append(f"Left out {is_outside.sum()} outside `start` to `end`.")
     if last is not None and last < ends[-1]:
-        table.notices.append(
-            f"The last period is cut short by `end`, and would run to {as_text(clean(ends[-1]))}."
-        )
+        table.notices.append(f"The last period is cut short by `end`, and would run to {as_text(clean(ends[-1]))}.")
     labels = (
         [("unknown" if is_missing(cell) else as_text(cell)) for cell in table.column(by).cells]
         if by
         else ["cases"] * len(table.rows)
     )
     groups, periods = np.array(labels)[times.index[~is_outside]], ends.searchsorted(times[~is_outside])
-    counts = {name: np.bincount(periods[groups == name], minlength=len(ends)) for name in sorted(set(labels))}
+    counts = {
+        name: np.bincount(periods[groups == name], minlength=len(ends))
+        for name in sorted({labels[at] for at in times.index})
+    }
     table.announce()
     return pd.DataFrame(counts, index=ends.rename(time))
 
@@ -195,17 +194,13 @@ def line_list_to_events(
     require_text(date_format=date_format)
     columns = as_dict("flows", flows, str, '{"infection": "date_of_onset"}')
     if not columns:
-        raise InputError(
-            '`flows` is empty. Give a column for each flow, such as {"infection": "date_of_onset"}.'
-        )
+        raise InputError('`flows` is empty. Give a column for each flow, such as {"infection": "date_of_onset"}.')
     table = _open_line_list(data, list(columns.values()), where, sheet, encoding)
     events = []
     for flow, name in columns.items():
         times = parse_optional_times(table.column(name), table.notices, date_format=date_format)
         if absent := len(table.rows) - len(times):
-            table.notices.append(
-                f"{absent} of {len(table.rows)} rows have no {name!r}, and so no {flow!r} event."
-            )
+            table.notices.append(f"{absent} of {len(table.rows)} rows have no {name!r}, and so no {flow!r} event.")
         if len(times):
             events.append(pd.DataFrame({"time": times, "flow": flow}))
     if len({each["time"].dtype.kind == "M" for each in events}) != 1:
@@ -216,9 +211,7 @@ def line_list_to_events(
     return pd.concat(events).sort_values("time", kind="stable", ignore_index=True)
 
 
-def _open_line_list(
-    data: Any, times: list[str], where: Any, sheet: str | None, encoding: str | None
-) -> Table:
+def _open_line_list(data: Any, times: list[str], where: Any, sheet: str | None, encoding: str | None) -> Table:
     require_text(sheet=sheet, encoding=encoding)
     filters = as_dict("where", where, object, '{"region": "North"}')
     table = open_table(data, [*times, *filters], sheet=sheet, encoding=encoding)
@@ -257,9 +250,7 @@ def _period_ends(times: pd.Series, step: Any, start: Any, end: Any, weeks: str |
         origin = length * (math.ceil(round(first / length, 9)) - 1) if start is None else start
         check_length((last - origin) / length, first, last)
         return pd.Index(
-            np.round(
-                origin + length * np.arange(1, max(math.ceil(round((last - origin) / length, 9)), 1) + 1), 10
-            )
+            np.round(origin + length * np.arange(1, max(math.ceil(round((last - origin) / length, 9)), 1) + 1), 10)
         )
     if length % 1:
         raise InputError(f"`step` must be a whole number of days for dates, not {step!r}.")

@@ -12,8 +12,8 @@ _ONE_THIRD = 0.333  # as R rounds it in the roughness penalty
 def smoothing_spline(x: Any, y: Any, *, df: float | None = None) -> interpolate.BSpline:
     """The penalised cubic spline through points with increasing `x` (Green & Silverman 1994).
 
-    It has `df` degrees of freedom, or else those that generalised cross-validation chooses. That criterion can
-    have several minima, so the search follows R's: Brent's method on the same scale and range.
+    It has `df` degrees of freedom, or else those that generalised cross-validation chooses. That criterion
+    can have several minima, so the search follows R's: Brent's method on the same scale and range.
     """
     x, y = np.asarray(x, float), np.asarray(y, float)
     inner = x[np.linspace(0, x.size - 1, _knot_count(x.size)).astype(int)]

@@ -23,6 +23,7 @@ Cell = str | float | datetime.datetime
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "missing", "unknown", "nd", "n.d."}
 _MISSING |= {"<na>", "#n/a", "\\n", "?", ".", "..", "...", ":", "-", "--", "–", "—"}
+_PLAIN_FORMS = {ord("−"): "-", ord("’"): "'"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 _NUMBER_LIKE = re.compile(r"[-+<>≤≥~(]?\s?[.,]?\d[\d.,' ]*(e[-+]?\d+)?[%*)]*", re.IGNORECASE)
 
 
@@ -37,9 +38,7 @@ class Column(NamedTuple):
     def error(self, position: int, problem: str) -> InputError:
         """An error about one cell. `problem` continues a sentence that starts with the cell's text."""
         shown = as_text(self.cells[position])[:60]
-        return InputError(
-            f"{self.source}, row {self.rows[position]}, column {self.name!r}: {shown!r} {problem}"
-        )
+        return InputError(f"{self.source}, row {self.rows[position]}, column {self.name!r}: {shown!r} {problem}")
 
 
 @dataclasses.dataclass
@@ -82,14 +81,13 @@ class Table:
             at = self.position(name)
             present = {cells[at]: _match_key(cells[at]) for _, cells in self.rows}
             keys = {
-                _match_key(clean(each)): each
-                for each in (wanted if isinstance(wanted, list | tuple) else [wanted])
+                _match_key(clean(each)): each for each in (wanted if isinstance(wanted, list | tuple) else [wanted])
             }
             for key, value in keys.items():
                 if key not in present.values():
-                    raise unknown_name(
-                        "value", value, map(as_text, present), f"in column {name!r} of {self.source}"
-                    )
+                    raise unknown_name("value", value, map(as_text, present), f"in column {name!r} of {self.source}")
+            if "" not in keys:
+                self.skip([number for number, cells in self.rows if cells[at] == ""], f"no {name!r} to filter by")
             self.rows = [row for row in self.rows if present[row[1][at]] in keys]
 
     def announce(self) -> None:
@@ -144,7 +142,8 @@ def square(table: Table) -> None:
     for number, cells in table.rows:
         if any(cell != "" for cell in cells[width:]):
             raise InputError(
-                f"{table.source}, row {number}: there are more cells than the header's {width}. Quote any number "
+                f"{table.source}, row {number}: there are more cells than the header's {width}. "
+                "Quote any number "
                 "or text that holds the delimiter, name every column, or leave the row out with `skip_rows`."
             )
     if short := [number for number, cells in table.rows if len(cells) < width]:
@@ -157,7 +156,7 @@ def clean(cell: Any) -> Cell:
     """A cell as a float, a local date and time, or text without padding and spreadsheet guards."""
     if isinstance(cell, str):
         if not cell.isascii():
-            cell = unicodedata.normalize("NFC", cell).replace("−", "-").replace("’", "'")
+            cell = unicodedata.normalize("NFC", cell).translate(_PLAIN_FORMS)
             cell = "".join(each for each in cell if unicodedata.category(each) != "Cf")
         cell = " ".join(cell.split())
         if quoted := re.fullmatch(r"""=?"(.*)"|'(.*)'|'([-+\d].*)""", cell):
@@ -169,9 +168,7 @@ def clean(cell: Any) -> Cell:
         return "" if np.isnan(float(cell)) else float(cell)
     if isinstance(cell, pd.Period):
         return clean(
-            cell.end_time.normalize()
-            if cell.end_time - cell.start_time > pd.Timedelta("23h")
-            else cell.start_time
+            cell.end_time.normalize() if cell.end_time - cell.start_time > pd.Timedelta("23h") else cell.start_time
         )
     if isinstance(cell, datetime.date | np.datetime64):
         return pd.Timestamp(cell).tz_localize(None)
@@ -237,9 +234,7 @@ def _from_frame(frame: Any) -> Table:
     elif hasattr(frame, "iter_rows"):  # Polars
         header, rows = frame.columns, frame.iter_rows()
     else:
-        raise InputError(
-            f"Give a file's path, or a pandas or Polars DataFrame, not a {type(frame).__name__}."
-        )
+        raise InputError(f"Give a file's path, or a pandas or Polars DataFrame, not a {type(frame).__name__}.")
     cleaned = [(number, list(map(clean, cells))) for number, cells in enumerate(rows, 1)]
     filled = [row for row in cleaned if any(cell != "" for cell in row[1])]
     return Table("The data frame", [as_text(clean(name)) for name in header], filled, [])

@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxepi.data.smoothing import smoothing_spline
 
-# For these series the cross-validation score is so flat near zero smoothing that rounding error ends R's search
-# there, short of the minimum. They are interpolated here too, to give the covariates that the authors' code gives.
+# For these series the cross-validation score is so flat near zero smoothing that rounding error ends R's
+# search there, short of the minimum. They are interpolated here too, to give the covariates that the authors'
+# code gives.
 _INTERPOLATED = {
     "population": {"Bristol", "Consett", "Halesworth", "Liverpool"},
     "births": {"Bradford", "Bristol", "Hastings", "Hull", "Leeds", "Liverpool"},
@@ -59,9 +60,7 @@ def uk_covariates(raw: Any) -> pd.DataFrame:
     time = 1949 + np.arange(15 * 12 + 1) / 12
 
     def curve(town: str, rows: pd.DataFrame, name: str) -> Any:
-        return smoothing_spline(
-            rows["year"], rows[name], df=len(rows) if town in _INTERPOLATED[name] else None
-        )
+        return smoothing_spline(rows["year"], rows[name], df=len(rows) if town in _INTERPOLATED[name] else None)
 
     return pd.concat(
         pd.DataFrame(
@@ -79,9 +78,7 @@ def uk_covariates(raw: Any) -> pd.DataFrame:
 def uk_biweekly(raw: Any) -> pd.DataFrame:
     """The towns' tables, one below another."""
     towns = [table.assign(town=str(town)) for town, table in raw["twentymeas"].items() if town]
-    return _select(pd.concat(towns), "town", "time", "cases", "births", population="pop").astype(
-        {"cases": int}
-    )
+    return _select(pd.concat(towns), "town", "time", "cases", "births", population="pop").astype({"cases": int})
 
 
 def consett(raw: Any) -> pd.DataFrame:
@@ -123,9 +120,7 @@ def polymod_uk(raw: Any) -> pd.DataFrame:
     contacts["contact_age_from"] = _age_band(contacts["cnt_age_exact"].astype(float).fillna(midpoint))
     counts = pd.crosstab(contacts["participant_age_from"], contacts["contact_age_from"])
     table = counts.stack().rename("contacts").reset_index().astype(int)
-    table.insert(
-        2, "participants", table["participant_age_from"].map(people["participant_age_from"].value_counts())
-    )
+    table.insert(2, "participants", table["participant_age_from"].map(people["participant_age_from"].value_counts()))
     return table.assign(mean_contacts=table["contacts"] / table["participants"])
 
 

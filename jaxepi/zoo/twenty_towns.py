@@ -14,8 +14,8 @@ _INITIAL_SHARES = ["s_init", "e_init", "i_init"]  # with `r_init` fixed, since o
 def uk_measles(town: str = "London") -> je.Problem:
     """Weekly measles reports from 1950 to 1963 in one of 20 towns, at He, Ionides & King's (2010) estimates.
 
-    Time is in decimal years, and the stream is "cases". The three reports that the paper set aside are missing.
-    The data are downloaded on first use: see `datasets.load`.
+    Time is in decimal years, and the stream is "cases". The three reports that the paper set aside are
+    missing. The data are downloaded on first use: see `datasets.load`.
     """
     estimates = je.datasets.load("uk_measles_he2010_mle").set_index("town")
     if not isinstance(town, str) or town not in estimates.index:

@@ -18,9 +18,7 @@ def test_equals_the_independently_tidied_table(name):
     dates = [column for column in expected if column.startswith("date")]
     expected[dates] = expected[dates].apply(pd.to_datetime).astype("datetime64[ns]")
     table = dataset(name)
-    pd.testing.assert_frame_equal(
-        table, expected, check_dtype=False, rtol=1e-12, atol=1e-6 * ("polymod" in name)
-    )
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False, rtol=1e-12, atol=1e-6 * ("polymod" in name))
     assert all(table[each].dtype == expected[each].dtype for each in table if table[each].dtype.kind != "f")
 
 
@@ -74,9 +72,7 @@ def test_downloads_once(mock_server):
     assert mock_server["requests"] == [SMALL.url]
 
 
-@pytest.mark.parametrize(
-    ("content", "cause"), [(b"other", "hash is wrong"), (ConnectionError(), "Connection")]
-)
+@pytest.mark.parametrize(("content", "cause"), [(b"other", "hash is wrong"), (ConnectionError(), "Connection")])
 def test_failed_download_names_the_repair_and_keeps_nothing(mock_server, tmp_path, content, cause):
     mock_server["content"] = content
     with pytest.raises(je.JaxepiError, match=f"{cause}.*JAXEPI_DATA"):

@@ -1,0 +1,69 @@
+"""A number with its interval, and results made of several."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from jaxepi.results.base import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """An estimate and its confidence interval.
+
+    Attributes:
+        value: The estimate.
+        interval: The lower and upper limits. One that the data do not set is infinite.
+        level: The confidence level, such as 0.95.
+    """
+
+    value: float
+    interval: tuple[float, float]
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", float(self.value))
+        object.__setattr__(self, "interval", tuple(sorted(map(float, self.interval))))
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        return f"{self.value:.4g} ({100 * self.level:g}% interval {self.interval[0]:.4g} to {self.interval[1]:.4g})"
+
+    def map(self, function: Callable[[float], float]) -> "Estimate":
+        """The estimate of a rising or falling function of this quantity."""
+        low, high = self.interval
+        return Estimate(function(self.value), (function(low), function(high)), self.level)
+
+
+def wald(value: float, standard_error: float, level: float, df: float | None = None) -> Estimate:
+    """A symmetric interval: normal, or Student's with `df` degrees of freedom."""
+    reach = (stats.norm() if df is None else stats.t(df)).ppf((1 + level) / 2) * standard_error
+    return Estimate(value, (value - reach, value + reach), level)
+
+
+def tabulate(estimates: Mapping[str, Estimate]) -> xr.Dataset:
+    """Estimates as the "estimates" group of a result."""
+    rows = [(name, each.value, *each.interval) for name, each in estimates.items()]
+    return (
+        pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
+        .astype({"parameter": object})
+        .set_index("parameter")
+        .to_xarray()
+    )
+
+
+class ClassicResult(Result):
+    """A result whose summary is a table of estimates."""
+
+    def summary(self) -> pd.DataFrame:
+        """Each estimate with the limits of its interval."""
+        return self._groups["estimates"][["estimate", "low", "high"]].to_dataframe()
+
+    def _estimate(self, name: str) -> Estimate:
+        value, low, high = self.summary().loc[name]
+        return Estimate(value, (low, high), self._facts["level"])

@@ -1,0 +1,214 @@
+"""The chain binomial, one generation to a step."""
+
+import functools
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from jaxepi.classic.estimate import ClassicResult, Estimate, tabulate
+from jaxepi.classic.inputs import case_series, even_step, generator
+from jaxepi.classic.likelihood import draw_profile, maximise, ratio_interval, span
+from jaxepi.data.table import as_text, clean
+from jaxepi.errors import InputError, JaxepiWarning, require_between, require_whole
+from jaxepi.results import plots
+from jaxepi.results.checks import Check
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+QUANTILES = [0.025, 0.25, 0.5, 0.75, 0.975]
+_BETA_RANGE = (1e-9, 1e9)
+_LARGEST_POOL = 1e4  # times the cases: beyond it, depletion is too slight to see
+
+
+class GenerationFit(ClassicResult):
+    """A chain binomial fitted to an outbreak's generations."""
+
+    @property
+    def beta(self) -> Estimate:
+        """Infectious contacts per case, with a profile interval. It is R0 if everyone starts susceptible."""
+        return self._estimate("beta")
+
+    @property
+    def s0(self) -> Estimate:
+        """The number susceptible at the start, the first generation included, with a profile interval."""
+        return self._estimate("s0")
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the later generations given the first, with all its constants."""
+        return self._facts["loglik"]
+
+    def simulate(self, *, replicates: int = 500, seed: Any = 0) -> xr.Dataset:
+        """Outbreaks at the estimates from the observed first generation: `cases` by `replicate` and `time`."""
+        observed = self._groups["observed_data"]["cases"]
+        return _simulate(observed, self.beta.value, self.s0.value, self._facts["population"], replicates, seed)
+
+    @property
+    def headline(self) -> str:
+        """The fit in one line."""
+        return f"Chain binomial by generations: beta {self.beta}, log-likelihood {self.loglik:.3f}"
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The data over an ensemble of simulated outbreaks."""
+        return plots.data_against(
+            self._groups["ensemble"], self._groups["observed_data"], "median simulation", self._facts["time_label"], ax
+        )
+
+    def plot_profiles(self, ax: Any = None) -> "Figure":
+        """The profile log-likelihoods of β and S0."""
+        figure, axes = plots.panels(2, ax)
+        for each, name in zip(axes, ("beta", "s0"), strict=True):
+            draw_profile(each, self._groups["profiles"][f"by_{name}"], name, self._facts["level"])
+        return figure
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The ensemble and the profiles."""
+        return {"Data and simulations": self.plot(), "Profiles": self.plot_profiles()}
+
+
+def to_generations(cases: Any, serial_interval: float) -> pd.Series:
+    """Sum evenly spaced counts into periods of one serial interval, each labelled by its last row.
+
+    `serial_interval` is in days for dates, or else in the data's unit. An unfinished last period is left out,
+    with a warning.
+    """
+    counts, times, elapsed = case_series(cases)
+    step = even_step(times, elapsed)
+    ratio = require_between("serial_interval", serial_interval, 0, np.inf) / step
+    width = round(ratio)
+    if not 1 <= width <= counts.size or abs(ratio - width) > 0.02:
+        raise InputError(
+            f"`serial_interval` must be a whole number of the data's steps of {step:g}, and no longer than "
+            "the data, "
+            f"not {serial_interval:g}."
+        )
+    used = counts.size - counts.size % width
+    if used < counts.size:
+        message = f"Left out the rows from {as_text(clean(times[used]))} on, which do not fill a serial interval."
+        warnings.warn(message, JaxepiWarning, stacklevel=2)
+    return pd.Series(counts[:used].reshape(-1, width).sum(axis=1), times[width - 1 : used : width], name="cases")
+
+
+def chain_binomial(
+    cases: Any,
+    *,
+    serial_interval: float | None = None,
+    population: int | None = None,
+    level: float = 0.95,
+    seed: Any = 0,
+) -> GenerationFit:
+    """Fit I(t+1) ~ Binomial(S(t), 1 − exp(−β I(t)/N)) by maximum likelihood (Bjørnstad 2018, chapter 3).
+
+    S(t) is the whole number S0 less all cases up to t. Every case is taken to be reported.
+
+    Args:
+        cases: New cases: a Series indexed by time, or a list. Zeros before the first case are ignored.
+        serial_interval: Sums the rows into generations, as `to_generations` does. By default each row is one.
+        population: N. By default it is S0.
+        level: The confidence level.
+        seed: For the 500 simulated outbreaks that are drawn and checked against the data.
+    """
+    level = require_between("level", level, 0, 1)
+    observed, label = _outbreak(cases if serial_interval is None else to_generations(cases, serial_interval))
+    counts = observed.to_numpy()
+    least = counts.sum()
+    most = _LARGEST_POOL * least if population is None else require_whole("population", population, int(least))
+    chain = _Chain(counts, population, least, most)
+
+    found = maximise(chain.over_beta, least, most)
+    best = max(np.floor(found), np.ceil(found), key=chain.over_beta)
+    low, high = ratio_interval(chain.over_beta, best, least, most, level).interval
+    s0 = Estimate(best, (np.ceil(low), np.floor(min(high, population or np.inf))), level)
+    beta = ratio_interval(chain.over_s0, chain.best_beta(best), *_BETA_RANGE, level)
+    loglik = chain.over_beta(best)
+
+    grids = {"beta": span(beta, *_BETA_RANGE), "s0": span(s0, least, most)}
+    profiles = {
+        f"by_{name}": (name, [curve(each) - loglik for each in grids[name]])
+        for name, curve in (("beta", chain.over_s0), ("s0", chain.over_beta))
+    }
+    ensemble = _simulate(observed, beta.value, best, population, 500, seed).quantile(QUANTILES, "replicate")
+    bands = ensemble["cases"].to_numpy()
+    inside = ((bands[0] <= counts) & (counts <= bands[-1]))[1:]
+    checks = [
+        Check(
+            "identifiable",
+            bool(np.isfinite([*s0.interval, *beta.interval]).all()),
+            f"S0 is {s0}.",
+            "The data set no upper limit; wait until the outbreak slows, or give `population`.",
+        ),
+        Check(
+            "ensemble",
+            inside.mean() >= 0.75,
+            f"{inside.sum()} of {inside.size} generations lie in the simulations' 95% band.",
+            "The data vary more than the model allows, so the intervals are too narrow; "
+            "fit a Problem with reporting noise.",
+        ),
+    ]
+    return GenerationFit(
+        {
+            "estimates": tabulate({"beta": beta, "s0": s0}),
+            "observed_data": observed.to_dataset(name="cases"),
+            "profiles": xr.Dataset(profiles, grids),
+            "ensemble": ensemble,
+        },
+        {"method": "chain_binomial", "level": level, "loglik": loglik, "population": population, "time_label": label},
+        checks,
+    )
+
+
+class _Chain:
+    """The log-likelihood and its two profiles. It is smooth in S0, which lets a whole number be found by search."""
+
+    def __init__(self, counts: np.ndarray, population: int | None, least: float, most: float) -> None:
+        self.sources, self.new, self.removed = counts[:-1], counts[1:], counts.cumsum()[:-1]
+        self.population, self.least, self.most = population, least, most
+
+    def loglik(self, beta: float, s0: float) -> float:
+        hazard, escaped = beta * self.sources / (self.population or s0), s0 - self.removed - self.new
+        ways = -special.betaln(escaped + 1, self.new + 1) - np.log1p(escaped + self.new)
+        return np.sum(ways + special.xlogy(self.new, -np.expm1(-hazard)) - escaped * hazard)
+
+    def best_beta(self, s0: float) -> float:
+        return maximise(functools.partial(self.loglik, s0=s0), *_BETA_RANGE)
+
+    def over_beta(self, s0: float) -> float:
+        return self.loglik(self.best_beta(s0), s0)
+
+    def over_s0(self, beta: float) -> float:
+        found = maximise(functools.partial(self.loglik, beta), self.least, self.most)
+        return max(self.loglik(beta, np.floor(found)), self.loglik(beta, np.ceil(found)))
+
+
+def _outbreak(cases: Any) -> tuple[xr.DataArray, str]:
+    """The generations from the first case on, and the name of their time."""
+    counts, times, elapsed = case_series(cases, whole=True)
+    even_step(times, elapsed)
+    first = int((counts > 0).argmax())
+    counts, times = counts[first:], times[first:]
+    if (is_orphan := (counts[:-1] == 0) & (counts[1:] > 0)).any():
+        raise InputError(
+            f"The cases at {as_text(clean(times[is_orphan.argmax() + 1]))} follow a generation with none, "
+            "which a "
+            "chain cannot give. Use a longer `serial_interval`, or fit one unbroken chain."
+        )
+    if counts.size < 3 or not counts[1]:
+        raise InputError("A chain binomial needs three or more generations, with cases in the first two.")
+    return xr.DataArray(counts, {"time": times.to_numpy()}), str(times.name or "time")
+
+
+def _simulate(
+    observed: xr.DataArray, beta: float, s0: float, population: int | None, replicates: int, seed: Any
+) -> xr.Dataset:
+    rng = generator(seed)
+    cases = np.full((require_whole("replicates", replicates), observed.size), int(observed[0]))
+    susceptible = int(s0) - cases[:, 0]
+    for step in range(1, observed.size):
+        cases[:, step] = rng.binomial(susceptible, -np.expm1(-beta * cases[:, step - 1] / (population or s0)))
+        susceptible -= cases[:, step]
+    return xr.Dataset({"cases": (("replicate", "time"), cases)}, observed.coords)

@@ -1,0 +1,243 @@
+"""The time-series SIR model of an endemic, seasonal infection."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi.classic.estimate import ClassicResult, Estimate, tabulate, wald
+from jaxepi.classic.generations import QUANTILES
+from jaxepi.classic.inputs import amounts, case_series, even_step, generator
+from jaxepi.classic.likelihood import draw_profile, maximise, ratio_interval, span
+from jaxepi.classic.regression import Regression, regress
+from jaxepi.classic.seasons import label_seasons, season_of_rows
+from jaxepi.classic.susceptibles import reconstruct
+from jaxepi.errors import InputError, require_between, require_whole, unknown_name
+from jaxepi.results import plots
+from jaxepi.results.checks import Check
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEAST_YEARS = 3
+
+
+class TSIRFit(ClassicResult):
+    """A time-series SIR model fitted to one place. A value that was fixed is its own interval."""
+
+    @property
+    def alpha(self) -> Estimate:
+        """The mixing exponent. Its interval takes S̄ as known."""
+        return self._estimate("alpha")
+
+    @property
+    def mean_susceptible(self) -> Estimate:
+        """S̄, the mean number susceptible, with a profile interval."""
+        return self._estimate("mean_susceptible")
+
+    @property
+    def reporting(self) -> Estimate:
+        """The mean fraction of infections reported: the mean of 1/ρ."""
+        return self._estimate("reporting")
+
+    @property
+    def beta(self) -> pd.DataFrame:
+        """β by `season` (its day of the year), with limits that take S̄ as known, and `relative`: β / mean β − 1."""
+        return self._groups["seasons"][["estimate", "low", "high", "relative"]].to_dataframe()
+
+    @property
+    def reconstruction(self) -> pd.DataFrame:
+        """For each row, the number `susceptible`, the number `infected` and the `reporting` fraction."""
+        return self._groups["series"][["susceptible", "infected", "reporting"]].to_dataframe()
+
+    def simulate(self, *, replicates: int = 100, noise: bool = True, seed: Any = 0) -> xr.Dataset:
+        """Run from the first row with the observed births: `cases` and `susceptible` by `replicate` and `time`.
+
+        Infections are negative binomial, with the number infected as the size (Bjørnstad, Finkenstädt &
+        Grenfell 2002), or equal their mean if `noise` is false. `cases` is infections times the reporting
+        fraction.
+        """
+        series, rng, alpha = self._groups["series"], generator(seed), self.alpha.value
+        beta, births = self.beta["estimate"].to_numpy()[series["season_number"]], series["births"].to_numpy()
+        shape = (require_whole("replicates", replicates), births.size)
+        infected, susceptible = (np.full(shape, float(series[name][0])) for name in ("infected", "susceptible"))
+        for row in range(births.size - 1):
+            source, pool = infected[:, row] + 1, susceptible[:, row]
+            mean = np.clip(beta[row] * pool * source**alpha - 1, 0, pool)
+            infected[:, row + 1] = np.minimum(rng.poisson(rng.gamma(source, mean / source)), pool) if noise else mean
+            susceptible[:, row + 1] = pool + births[row + 1] - infected[:, row + 1]
+        paths = {"cases": infected * series["reporting"].to_numpy(), "susceptible": susceptible}
+        return xr.Dataset({name: (("replicate", "time"), each) for name, each in paths.items()}, series.coords)
+
+    @property
+    def headline(self) -> str:
+        """The fit in one line."""
+        return (
+            f"TSIR with {len(self.beta)} seasons and {self._facts['reconstruction']} reconstruction: alpha {self.alpha}"
+        )
+
+    def plot(self, ax: Any = None, *, holidays: Any = None) -> "Figure":
+        """Seasonal β with its intervals. `holidays` shades pairs of a first and a last day of the year."""
+        figure, (ax,) = plots.panels(1, ax)
+        beta = self.beta
+        ax.fill_between(beta.index, beta["low"], beta["high"], color=plots.COLOURS[0], alpha=0.25, lw=0)
+        ax.plot(beta.index, beta["estimate"], ".-", color=plots.COLOURS[0], label="estimate")
+        ax.set_ylabel("β")
+        label_seasons(ax, self._facts["align"], holidays)
+        return figure
+
+    def plot_simulations(self, ax: Any = None, *, seed: Any = 0) -> "Figure":
+        """The reports over 100 forward simulations."""
+        bands = self.simulate(seed=seed)[["cases"]].quantile(QUANTILES, "replicate")
+        return plots.data_against(bands, self._groups["series"], "median simulation", self._facts["time_label"], ax)
+
+    def figures(self) -> dict[str, "Figure"]:
+        """Seasonal β, the reconstruction, simulations, and the profile of S̄ if it was estimated."""
+        series = {name: self._groups["series"][name] for name in ("susceptible", "reporting")}
+        figures = {
+            "Seasonal transmission": self.plot(),
+            "Reconstruction": plots.over_time(series, self._facts["time_label"]),
+            "Data and simulations": self.plot_simulations(),
+        }
+        if "profile" in self._groups:
+            figures["Profile"], (ax,) = plots.panels(1)
+            draw_profile(ax, self._groups["profile"]["loglik"], "mean number susceptible", self._facts["level"])
+        return figures
+
+
+def tsir(
+    data: pd.DataFrame,
+    *,
+    seasons: int = 26,
+    align: str = "calendar",
+    reconstruction: str = "spline",
+    family: str = "lognormal",
+    alpha: float | None = None,
+    susceptible_fraction: float | None = None,
+    level: float = 0.95,
+) -> TSIRFit:
+    """Fit log(I(t+1) + 1) = log β(season of t) + α log(I(t) + 1) + log(S̄ + Z(t)) (Finkenstädt & Grenfell 2000).
+
+    I is the reports times ρ. Z and ρ come from regressing cumulative births on cumulative reports. As in the
+    R package tsiR (Becker & Grenfell 2017), 1 is added to I, and β is not divided by the population.
+
+    Args:
+        data: Columns `cases`, `births` and `population`, with a row for each serial interval, indexed by date
+            or decimal year. Cases and births are those of the row's period.
+        seasons: The rows in a year.
+        align: "calendar" takes a row's season from its time. "row" counts seasons off from the first row, as
+            tsiR does, which drifts by a day or so each year.
+        reconstruction: "spline" lets reporting change slowly (2.5 degrees of freedom). "linear" holds it
+            constant.
+        family: "lognormal" for least squares on the logarithms, or "poisson" for quasi-Poisson regression.
+        alpha: Fixes α.
+        susceptible_fraction: Fixes S̄, as a fraction of the mean population.
+        level: The confidence level.
+    """
+    level, seasons = require_between("level", level, 0, 1), require_whole("seasons", seasons)
+    cases, births, population, times, step = _checked(data, seasons)
+    season, season_labels = season_of_rows(times, step, seasons, align)
+    deviation, multiplier, reporting = reconstruct(cases, births, cases.size / seasons, reconstruction, level)
+    infected = multiplier * cases
+    design, offset = np.c_[np.eye(seasons)[season[:-1]], np.log1p(infected[:-1])], 0.0
+    if alpha is not None:
+        design, offset = design[:, :-1], require_between("alpha", alpha, 0, 2) * design[:, -1]
+
+    def fit_at(mean_susceptible: float) -> Regression:
+        response = infected[1:] + 1
+        return regress(design, response, family, offset + np.log(mean_susceptible + deviation[:-1]))
+
+    groups, least = {}, 1 - deviation.min()
+    if least >= population:
+        raise InputError(
+            f"The births imply over {least:,.0f} susceptibles, more than the population. "
+            "Give births per row, not per year."
+        )
+    if susceptible_fraction is None:
+        mean_susceptible, groups["profile"] = _profile(fit_at, least, population, level)
+    else:
+        fixed = require_between("susceptible_fraction", susceptible_fraction, least / population, 1) * population
+        mean_susceptible = wald(fixed, 0, level)
+    fit = fit_at(mean_susceptible.value)
+    beta = np.exp([(each.value, *each.interval) for each in (fit.estimate(at, level) for at in range(seasons))])
+    columns = dict(zip(("estimate", "low", "high"), beta.T, strict=True), relative=beta[:, 0] / beta[:, 0].mean() - 1)
+    series = {
+        "cases": cases,
+        "births": births,
+        "season_number": season,
+        "susceptible": mean_susceptible.value + deviation,
+        "infected": infected,
+        "reporting": 1 / multiplier,
+    }
+    estimates = {
+        "alpha": fit.estimate(-1, level) if alpha is None else wald(alpha, 0, level),
+        "mean_susceptible": mean_susceptible,
+        "reporting": reporting,
+    }
+    groups |= {
+        "estimates": tabulate(estimates),
+        "seasons": xr.Dataset({name: ("season", each) for name, each in columns.items()}, {"season": season_labels}),
+        "series": xr.Dataset({name: ("time", each) for name, each in series.items()}, {"time": times.to_numpy()}),
+    }
+    facts = {"method": "tsir", "level": level, "align": align, "reconstruction": reconstruction, "family": family}
+    facts |= {"deviance": fit.deviance, "time_label": str(times.name or "time")}
+    return TSIRFit(groups, facts, _checks(cases, estimates, least))
+
+
+def _checked(data: pd.DataFrame, seasons: int) -> tuple[np.ndarray, np.ndarray, float, pd.Index, float]:
+    """The cases, the births, the mean population, the times and their spacing."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"`data` must be a DataFrame of cases, births and population, not a {type(data).__name__}.")
+    for name in ("cases", "births", "population"):
+        if name not in data:
+            raise unknown_name("column", name, data.columns, "in the data, which TSIR needs")
+    cases, times, elapsed = case_series(data["cases"])
+    if cases.size < (needed := max(_LEAST_YEARS * seasons + 1, 10)):
+        raise InputError(
+            f"The series has {cases.size} rows, too short for {seasons} seasons: that takes {needed}, so "
+            "that each "
+            f"is seen {_LEAST_YEARS} times. Use a longer series."
+        )
+    if np.count_nonzero(cases) < _LEAST_YEARS:
+        raise InputError("The series has almost no cases, so susceptibles cannot be reconstructed.")
+    population = float(amounts("population", data["population"]).mean())
+    return cases, amounts("births", data["births"]), population, times, even_step(times, elapsed, slack=0.2)
+
+
+def _profile(fit_at: Any, least: float, most: float, level: float) -> tuple[Estimate, xr.Dataset]:
+    best = maximise(lambda each: -fit_at(each).deviance, least, most)
+    top = fit_at(best)
+
+    def loglik(mean_susceptible: float) -> float:
+        return (top.deviance - fit_at(mean_susceptible).deviance) / (2 * top.dispersion)
+
+    estimate = ratio_interval(loglik, best, least, most, level)
+    grid = span(estimate, least, most)
+    return estimate, xr.Dataset(
+        {"loglik": ("mean_susceptible", [loglik(each) for each in grid])}, {"mean_susceptible": grid}
+    )
+
+
+def _checks(cases: np.ndarray, estimates: dict[str, Estimate], least: float) -> list[Check]:
+    low, high = estimates["mean_susceptible"].interval
+    return [
+        Check(
+            "identifiable",
+            least < low and np.isfinite(high),
+            f"The mean number susceptible is {estimates['mean_susceptible']}.",
+            "The profile does not close, so the scale of β is unknown; give `susceptible_fraction`.",
+        ),
+        Check(
+            "endemic",
+            np.mean(cases == 0) <= 0.05,
+            f"{np.mean(cases == 0):.0%} of the rows have no case.",
+            "Fade-outs bias α downward and flatten β; pool places, or fit a stochastic Problem with imports.",
+        ),
+        Check(
+            "reporting",
+            estimates["reporting"].interval[0] <= 1,
+            f"The fraction reported is {estimates['reporting']}.",
+            "Reports outnumber births; check that births are per row and that infection immunises.",
+        ),
+    ]
