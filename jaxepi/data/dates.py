@@ -50,7 +50,7 @@ def parse_times(
     texts = [as_text(cell).casefold() for cell in column.cells]
     if date_format is not None:
         return _as_index([_by_format(column, at, date_format) for at in range(len(texts))])
-    patterns = _WEEKS + _BARE_WEEKS * (weeks is not None)
+    patterns = _WEEKS + _BARE_WEEKS * (weeks is not None or "week" in fold(column.name))
     matches = [next(filter(None, (each.fullmatch(text) for each in patterns)), None) for text in texts]
     if 2 * sum(map(bool, matches)) > len(texts):
         if None in matches:
