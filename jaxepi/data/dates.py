@@ -14,7 +14,8 @@ WEEK_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b\.?,?")
 _TIME_OF_DAY = re.compile(
-    r"(?:t|,? |, ?)(?:at )?(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(?:z|utc|gmt)? ?(?:[-+]\d\d(?::?\d\d)?)?$"
+    r"(?:t|,? |, ?)(?:at )?([01]?\d|2[0-3]):([0-5]\d)"
+    r"(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(?:z|utc|gmt)? ?(?:[-+]\d\d(?::?\d\d)?)?$"
 )
 _WEEK_WORD = r"(?:epi ?week|week|wk|ew|kw|se|w|s)[ .-]?"
 _WEEKS = (
@@ -207,7 +208,9 @@ def _date_readings(column: Column, at: int, text: str) -> dict[str, datetime.dat
         try:
             date = pd.Timestamp(int(years[0]), month, day[0] if day else 1)
             dates[order] = (
-                date + (_time_of_day(clock) if clock else pd.Timedelta(0)) if day else date + pd.offsets.MonthEnd(0)
+                date + (_time_of_day(clock) if clock else datetime.timedelta())
+                if day
+                else date + pd.offsets.MonthEnd(0)
             )
         except ValueError:
             continue
@@ -224,6 +227,6 @@ def _month(word: str) -> int:
     return next((at for at, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)), 0)
 
 
-def _time_of_day(match: re.Match[str]) -> pd.Timedelta:
+def _time_of_day(match: re.Match[str]) -> datetime.timedelta:
     hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
-    return pd.Timedelta(hours=hour, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", ".")))
+    return datetime.timedelta(hours=hour, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", ".")))

@@ -11,7 +11,7 @@ from jaxepi.errors import InputError, require_between, unknown_name
 MAX_ROWS = 1_000_000
 
 _DAYS = {"day": 1, "week": 7}
-_DAY = pd.Timedelta(days=1)
+_DAY = np.timedelta64(1, "D")
 _SLACK = 0.05  # of a step, for times such as decimal years that were rounded when saved
 
 
@@ -83,5 +83,5 @@ def _times_at(positions: np.ndarray, times: pd.Index, by_month: bool) -> pd.Inde
         dates = pd.DatetimeIndex([times[0] + pd.DateOffset(months=round(each - first)) for each in positions])
         return dates + pd.offsets.MonthEnd(0) if times.is_month_end.all() else dates
     if isinstance(times, pd.DatetimeIndex):
-        return (times[0] + pd.to_timedelta(np.round(positions * 86400), unit="s")).as_unit(times.unit)
+        return (times[0] + pd.Index(np.round(positions * 86400).astype("timedelta64[s]"))).as_unit(times.unit)
     return pd.Index(positions.astype(times.dtype) if (positions % 1 == 0).all() else positions)

@@ -104,6 +104,7 @@ def test_ambiguity_is_refused_and_the_named_argument_settles_it(read, rows, mess
         ("date,n\n13/01/2020,1\n01/14/2020,1\n", {}, "another order"),
         ('date,n,note\n2020-01-01,1,"a\n2020-01-02,2,b\n', {}, "row 2: a quotation mark"),
         ("day;n\n1;0,5\n2;0.5\n3;1,234\n", {}, "decimal"),
+        ("date,n\n2020-01-01 25:00,1\n", {}, "not a date"),
         ("day,n,n\n1,2,3\n", {}, "2 columns named"),
         ("date,day,n\n2020-01-01,1,1\n", {}, "which column"),
         (CLEAN, {"columns": ["case"]}, "Did you mean 'cases'"),
@@ -155,6 +156,7 @@ def test_sums_skip_subtotals_and_do_not_hide_an_unknown_part(read):
     [
         (["1", "2", "3", "5"], 4),
         (["2020-01-03", "2020-01-10", "2020-01-24"], pd.Timestamp("2020-01-17")),
+        (["1666-06-18", "1666-06-19", "1666-06-21"], pd.Timestamp("1666-06-20")),
         (["2019-12", "2020-01", "2020-03"], pd.Timestamp("2020-02-29")),
         (["1950.0000", "1950.0192", "1950.0575"], pytest.approx(1950.0383, abs=1e-4)),
     ],
