@@ -1,7 +1,9 @@
 """Problems that many tests use. Sharing their shapes shares their compiled code."""
 
+import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from arviz_stats.base import array_stats
 
 import jaxepi as je
 
@@ -32,3 +34,9 @@ def boarding_school_poisson(**changes):
     """The same with Poisson counts and no priors."""
     poisson = {"observe": {"in_bed": je.Poisson(je.Prevalence("I"))}, "estimate": ["beta", "gamma"]}
     return boarding_school(**poisson | changes)
+
+
+def assert_mean_within_error(draws, expected, reference_error=0.0):
+    """The mean of (chain, draw) values is within four Monte Carlo standard errors of a reference."""
+    error = np.hypot(array_stats.mcse(np.asarray(draws, float), method="mean"), reference_error)
+    assert abs(np.mean(draws) - expected) < 4 * error, (float(np.mean(draws)), expected, error)

@@ -1,6 +1,7 @@
 """The one chain runner. It knows nothing of the model or of the sampler."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ from jax import lax
 from jaxepi.errors import require_whole
 from jaxepi.random.seeds import Seed, fold
 from jaxepi.runtime import compiled, in_parallel, progress
+
+_PATHS_PER_CHAIN = 250
 
 Step = Callable[[Any, Any, Seed, Any], tuple[Any, Any]]
 """`step(target, state, seed, adapting)` gives the next state and a record of the draw."""
@@ -56,7 +59,8 @@ def run_chains(
     """Warm up and run a chain from each state, `block` steps to a compiled call.
 
     Step i of chain c draws from `fold(fold(seed, c), i)`, so the result does not depend on the blocks or
-    on the number of cores. Returns the last states, and the kept records stacked by chain and draw.
+    on the number of cores. Returns the last states, and the kept records stacked by chain and draw. A record
+    is a dict; its "path", if any, is thinned by `path_stride`.
     """
     kernel, states, done = _run_block.bind(step, block, target, seed), list(states), 0
     with progress(name, lengths.chains * (lengths.warmup + lengths.draws)) as advance:
@@ -67,7 +71,7 @@ def run_chains(
                 for first in range(done, done + count, block):
                     size = min(block, done + count - first)
                     states[chain], records = kernel(states[chain], chain, first, size, adapting)
-                    blocks.append(jax.tree.map(lambda column, size=size: column[:size], records))
+                    blocks.append(_kept(records, np.arange(size), first - done, path_stride(count)))
                     advance(size)
                 return jax.tree.map(lambda *columns: np.concatenate(columns), *blocks)
 
@@ -78,6 +82,18 @@ def run_chains(
             states, done = retune(states, records) if retunes else states, done + count
         records = run(lengths.draws, adapting=False)
     return states, jax.tree.map(lambda *columns: np.stack(columns), *records)
+
+
+def path_stride(draws: int) -> int:
+    """Paths are large, so only every so many draws keeps its own."""
+    return -(-draws // _PATHS_PER_CHAIN)
+
+
+def _kept(records: dict[str, Any], filled: np.ndarray, before: int, stride: int) -> dict[str, Any]:
+    thinned = filled[(before + filled) % stride == 0]
+    return {
+        name: jax.tree.map(itemgetter(thinned if name == "path" else filled), each) for name, each in records.items()
+    }
 
 
 @compiled

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxepi.infer.chains import path_stride
 from jaxepi.infer.objective import constrain
 from jaxepi.problem.parameters import Params, Prior
 from jaxepi.problem.problem import Problem
@@ -18,18 +19,12 @@ from jaxepi.results.posterior import Posterior, convergence_checks
 from jaxepi.runtime import compiled, in_parallel
 
 _BATCH = 125
-_PATHS_PER_CHAIN = 250
 
 
 @compiled
 def prior_positions(prior: Prior, count: int, seed: Seed) -> Any:
     """Positions drawn from the prior."""
     return jax.vmap(lambda each: prior.transform.unconstrain(prior.sample(key_from(each))))(split(seed, count))
-
-
-def path_stride(draws: int) -> int:
-    """Paths are large, so only every so many draws keeps its own."""
-    return -(-draws // _PATHS_PER_CHAIN)
 
 
 def for_each_draw(kernel: Callable[..., Any], *columns: Any) -> Any:

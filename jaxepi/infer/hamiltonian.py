@@ -63,7 +63,7 @@ def nuts_transition(
     def unwhiten(whitened: Array) -> Array:
         return point.position + (tuning.root * whitened).sum(1)
 
-    origin = jnp.zeros_like(point.position)
+    origin = jnp.zeros_like(point.gradient)
     start = HMCState(origin, point.log_density, point.gradient)
     state, info = blackjax.nuts.build_kernel()(
         key_from(seed),

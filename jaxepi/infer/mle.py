@@ -54,7 +54,6 @@ def mle(problem: Problem, *, starts: int = 8, iterations: int = 500, start: Any 
         points = best_starts(surface, first, scattered(first, _CANDIDATES_PER_START * (starts - 1), generator), starts)
         if not points:
             raise why_impossible(problem, constrain(transform, first))
-        check_gradient(surface, points[0], transform)
 
         def climb(point: np.ndarray) -> Optimum:
             optimum = maximise(surface, point, iterations=iterations, tolerance=1e-3)
@@ -64,6 +63,7 @@ def mle(problem: Problem, *, starts: int = 8, iterations: int = 500, start: Any 
         optima = in_parallel(climb, points)
         best, shape = polish(surface, max(optima, key=lambda optimum: optimum.value), iterations)
 
+    check_gradient(surface, best.position, transform)
     params = constrain(transform, best.position)
     run, means, _ = solution(problem.space, params, tuple(problem.structure.counted))
     ends = {

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxepi.errors import require_between, require_whole
-from jaxepi.infer.chains import Lengths, pooled_root, run_chains
-from jaxepi.infer.draws import for_each_draw, path_stride, posterior_of, prior_positions
+from jaxepi.infer.chains import Lengths, path_stride, pooled_root, run_chains
+from jaxepi.infer.draws import for_each_draw, posterior_of, prior_positions
 from jaxepi.infer.hamiltonian import Point, Tuning, nuts_transition
 from jaxepi.infer.mle import best_starts, scattered
 from jaxepi.infer.objective import (
@@ -132,13 +132,13 @@ def _starting_states(problem: Problem, surface: Surface, first: np.ndarray, chai
     points = best_starts(surface, first, candidates, 6)
     if not points:
         raise why_impossible(problem, constrain(transform, first))
-    check_gradient(surface, points[0], transform)
 
     modes: list[tuple[Optimum, np.ndarray]] = []
     optima = in_parallel(lambda point: maximise(surface, point, iterations=200, tolerance=1e-2), points)
     for optimum in sorted(optima, key=lambda each: -each.value):
         if all(np.linalg.norm(np.linalg.solve(root, optimum.position - mode.position)) > 2 for mode, root in modes):
             modes.append((optimum, curvature(surface, optimum.position).root))
+    check_gradient(surface, modes[0][0].position, transform)
     masses = [mode.value + np.linalg.slogdet(root)[1] for mode, root in modes]
     modes = [each for each, mass in zip(modes, masses, strict=True) if mass > max(masses) - _NEGLIGIBLE_MODE]
 

@@ -117,29 +117,26 @@ def why_impossible(problem: Problem, params: Params) -> ComputationError:
 def check_gradient(surface: Surface, position: np.ndarray, transform: Transform) -> None:
     """Refuse a model whose automatic gradient misses part of the likelihood's real slope.
 
-    A parameter that only moves a jump, as in `jnp.where(t < day, ...)`, has a gradient of 0 by automatic
-    differentiation, and a fit would silently leave it where it started.
+    Automatic differentiation does not see a parameter move a jump, as in `jnp.where(t < day, ...)`, so a fit
+    would silently stop in the wrong place. Give the best position known: at a wild one, the solver's own error
+    can spoil the comparison.
     """
-    value, gradient = surface(position)
     for name, place in transform.slices.items():
         direction = np.zeros_like(position)
         direction[place] = np.cos(np.arange(direction[place].size))
-        for step in (1e-3, 1e-4, 1e-5, 1e-2):
-            (above, slope_above), (below, slope_below) = (
-                surface(position + step * direction),
-                surface(position - step * direction),
-            )
-            slopes = [each @ direction for each in (slope_below, gradient, slope_above)]
-            if not np.isfinite([above, below]).all():
-                break
-            measured = (above - below) / (2 * step)
-            slack = 0.05 * abs(measured) + 1e-4 * (1 + abs(value))
-            if min(slopes) - slack <= measured <= max(slopes) + slack:
-                break
-        else:
+        if not any(_slopes_agree(surface, position, step * direction) for step in (1e-3, 1e-4, 1e-5, 1e-2)):
             raise InputError(
-                f"The gradient for `{name}` is wrong: automatic differentiation gives {slopes[1]:.3g}, but the "
-                f"likelihood's slope is {measured:.3g}. If it sets the time of a jump, return that time from "
-                "the model's "
-                "`jumps` method. If it is rounded or compared with the state, smooth that step, or use `if2` or `pmmh`."
+                f"The gradient for `{name}` misses part of the likelihood's slope. If it sets the time of a jump, "
+                "return that time from the model's `jumps` method. If it is rounded or compared with the state, "
+                "smooth that step, or use `if2` or `pmmh`."
             )
+
+
+def _slopes_agree(surface: Surface, position: np.ndarray, step: np.ndarray) -> bool:
+    """Whether the rise over a step either way lies among those that the gradients along it predict."""
+    values, gradients = zip(*(surface(position + sign * step) for sign in (-1, 0, 1)), strict=True)
+    if not np.isfinite(values).all():
+        return True
+    rise, predicted = (values[2] - values[0]) / 2, np.array(gradients) @ step
+    slack = 0.05 * abs(rise) + 1e-4 * (1 + abs(values[1])) * np.abs(step).max()
+    return predicted.min() - slack <= rise <= predicted.max() + slack

@@ -1,84 +1,142 @@
 """Profile likelihood."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.stats import chi2
 
-from jaxepi.errors import InputError, require_between
-from jaxepi.infer.objective import Objective, Surface, natural_values, starting_position, surface_of
-from jaxepi.infer.optimise import curvature, maximise
+from jaxepi.errors import ComputationError, InputError, require_between, require_whole
+from jaxepi.infer.climber import Climber, Point
+from jaxepi.infer.objective import Objective, natural_values, starting_position, surface_of
+from jaxepi.infer.optimise import curvature
+from jaxepi.infer.particles import mcap
+from jaxepi.infer.particles.perturbed import Searcher
 from jaxepi.infer.quantities import Quantity, quantity_of
+from jaxepi.random.seeds import as_seed
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.fit import Fit
 from jaxepi.results.profile import Profile
 from jaxepi.runtime import in_parallel, progress
 
-_MOST_STEPS = 40
-_FARTHEST = 25.0  # on a log or logit scale: a factor of 10¹¹
-_SPRING = 0.05  # how far the quantity may lag behind its target, as a share of the step
 
-
-def profile(fit: Fit, quantity: str | Callable[..., Any], *, level: float = 0.95) -> Profile:
+def profile(
+    fit: Fit,
+    quantity: str | Callable[..., Any],
+    *,
+    level: float = 0.95,
+    points: int = 20,
+    particles: int | None = None,
+    seed: Any = 0,
+) -> Profile:
     """A confidence interval from the profile likelihood and Wilks's χ² cut-off.
 
+    For a stochastic fit each point is an IF2 search, and the interval is widened for Monte Carlo error
+    (Ionides et al. 2017).
+
     Args:
-        fit: The result of `mle`.
-        quantity: An estimated parameter, such as "beta" or "beta[2]"; or a function `f(model)` written with
-            `jax.numpy`; or a function `f(model, path)`, where `path` maps "time", each compartment and each
-            flow to its values at the problem's times.
+        fit: The result of `mle`, `if2` or `gradient_mle`.
+        quantity: An estimated parameter, such as "beta" or "beta[2]". For an exact likelihood, also a function
+            `f(model)` written with `jax.numpy`, or `f(model, path)`, where `path` maps "time", each compartment
+            and each flow to its values at the problem's times.
         level: The confidence level.
+        points: For a stochastic fit, the number of points.
+        particles: For a stochastic fit, the particles in each filter. The default is the fit's.
+        seed: For a stochastic fit, an int or a JAX key.
     """
     if not isinstance(fit, Fit):
         raise InputError(f"`profile` takes a fit, as in `profile(mle(problem), 'beta')`, not a {type(fit).__name__}.")
     problem, level = fit.problem, require_between("level", level, 0, 1)
-    problem.require_deterministic("profile")
-    transform, target = problem.transform, quantity_of(problem, quantity)
-    surface = surface_of(Objective(problem.space, transform))
-    position = starting_position(problem, transform, fit)
-    top = _Point(position, target.surface(position)[0], surface(position)[0])
-    climber = _Climber(surface, target, curvature(surface, position).root)
-    drop = chi2.ppf(level, 1) / 2
+    target = quantity_of(problem, quantity)
+    if not problem.is_stochastic:
+        return _exact_profile(fit, target, level)
+    particles = require_whole("particles", fit.facts["settings"]["particles"] if particles is None else particles, 2)
+    return _monte_carlo_profile(fit, target, level, require_whole("points", points, 8), particles, seed)
+
+
+def _exact_profile(fit: Fit, target: Quantity, level: float) -> Profile:
+    problem, drop = fit.problem, chi2.ppf(level, 1) / 2
+    surface = surface_of(Objective(problem.space, problem.transform))
+    position = starting_position(problem, problem.transform, fit)
+    top = Point(position, target.surface(position)[0], surface(position)[0])
+    climber = Climber(surface, target, curvature(surface, position).root)
     with progress(f"Profiling {target.name}", 2) as advance:
 
-        def side(sign: int) -> tuple[list[_Point], float]:
+        def side(sign: int) -> tuple[list[Point], float]:
             found = climber.walk(top, sign, drop)
             advance(1)
             return found
 
         (below, low), (above, high) = in_parallel(side, (-1, 1))
 
-    points = sorted([*below, top, *above], key=lambda point: point.value)
-    logliks = np.array([point.loglik for point in points])
-    curve = xr.Dataset(
-        {
-            "loglik": ("value", logliks),
-            "params": (
-                ("value", "parameter"),
-                natural_values(transform, np.array([point.position for point in points])),
-            ),
-        },
-        {"value": [target.natural(point.value) for point in points], "parameter": transform.labels},
+    positions, _, logliks = map(
+        np.array, zip(*sorted([*below, top, *above], key=lambda point: point.value), strict=True)
     )
-    interval = [end if np.isinf(end) else target.natural(end) for end in (low, high)]
-    facts = layout.provenance(problem, "profile", 0) | {
-        "quantity": target.name,
-        "estimate": target.natural(top.value),
-        "interval": interval,
+    facts = layout.provenance(problem, "profile", 0) | {"level": level, "cutoff": top.loglik - drop}
+    return _profile_of(
+        fit, target, positions, logliks, top.value, (low, high), facts, [_at_maximum(logliks.max() - top.loglik, 0.01)]
+    )
+
+
+def _monte_carlo_profile(fit: Fit, target: Quantity, level: float, points: int, particles: int, seed: Any) -> Profile:
+    problem, coordinate = fit.problem, target.coordinate
+    assert coordinate is not None
+    top = starting_position(problem, problem.transform, fit)
+    positions, logliks = mcap.profile_points(
+        Searcher(problem, particles), top, coordinate, level, points, as_seed(seed)
+    )
+    if (alive := np.isfinite(logliks)).sum() < 6:
+        raise ComputationError(
+            f"The filters lost all their particles at most values of {target.name}. Use more `particles`."
+        )
+    adjusted = mcap.adjust(positions[alive, coordinate], logliks[alive], level)
+    share = adjusted.monte_carlo_se / adjusted.statistical_se if np.isfinite(adjusted.statistical_se) else np.inf
+    precise = Check(
+        "monte_carlo_error",
+        share <= 0.5 and alive.all(),
+        f"The Monte Carlo error is {share:.2g} times the statistical error (limit 0.5); {(~alive).sum()} "
+        "points were lost.",
+        "Use more `particles` or `points`.",
+    )
+    facts = layout.provenance(problem, "profile", seed, points=points, particles=particles) | {
         "level": level,
-        "cutoff": top.loglik - drop,
+        "cutoff": adjusted.cutoff,
     }
-    excess = logliks.max() - top.loglik
-    at_maximum = Check(
-        "at_maximum",
-        excess < 0.01,
-        f"The profile rises {excess:.2g} above the fit.",
-        "Fit again from the profile's best point, with more `starts`.",
+    checks = [_at_maximum(adjusted.logliks.max() - fit.loglik, 1 + 2 * fit.facts["loglik_se"]), precise]
+    smooth = xr.Dataset(
+        {"loglik": ("value", adjusted.logliks)}, {"value": [target.natural(each) for each in adjusted.values]}
     )
-    return Profile({"curve": curve}, facts, [closure_check(interval), at_maximum], problem)
+    return _profile_of(
+        fit, target, positions, logliks, adjusted.estimate, adjusted.interval, facts, checks, smooth=smooth
+    )
+
+
+def _profile_of(
+    fit: Fit,
+    target: Quantity,
+    positions: np.ndarray,
+    logliks: np.ndarray,
+    estimate: float,
+    ends: tuple[float, float],
+    facts: dict[str, Any],
+    checks: list[Check],
+    **groups: xr.Dataset,
+) -> Profile:
+    transform = fit.problem.transform
+    curve = xr.Dataset(
+        {"loglik": ("value", logliks), "params": (("value", "parameter"), natural_values(transform, positions))},
+        {"value": [target.natural(target.surface(each)[0]) for each in positions], "parameter": transform.labels},
+    )
+    interval = [end if np.isinf(end) else target.natural(end) for end in ends]
+    facts = facts | {"quantity": target.name, "estimate": target.natural(estimate), "interval": interval}
+    return Profile({"curve": curve} | groups, facts, [closure_check(interval), *checks], fit.problem)
+
+
+def _at_maximum(excess: float, limit: float) -> Check:
+    detail = f"The profile rises {max(excess, 0):.2g} above the fit (limit {limit:.2g})."
+    return Check("at_maximum", excess < limit, detail, "Fit again from the profile's best point, with more `starts`.")
 
 
 def closure_check(interval: list[float]) -> Check:
@@ -95,78 +153,3 @@ def closure_check(interval: list[float]) -> Check:
         detail,
         "Fix another parameter, add data, or report only the closed end.",
     )
-
-
-class _Point(NamedTuple):
-    position: np.ndarray
-    value: float
-    loglik: float
-
-
-class _Climber(NamedTuple):
-    """Finds points of a profile by tying the quantity to a target with a stiff spring.
-
-    The penalised maximum is exactly the profile's point at whatever value the quantity has there, so no
-    constraint needs to be met, and parameters and derived quantities are treated alike.
-    """
-
-    surface: Surface
-    target: Quantity
-    root: np.ndarray
-
-    def width(self, point: _Point) -> float:
-        """The quantity's standard error, to first order."""
-        return float(np.linalg.norm(self.target.surface(point.position)[1] @ self.root))
-
-    def toward(self, near: _Point, value: float, give: float) -> _Point:
-        """The point whose quantity is within about `give` of `value`, found from `near`."""
-
-        def tied(position: np.ndarray) -> tuple[float, np.ndarray]:
-            (loglik, gradient), (actual, slope) = self.surface(position), self.target.surface(position)
-            if not np.isfinite(loglik + actual):
-                return -np.inf, gradient
-            return loglik - 0.5 * ((actual - value) / give) ** 2, gradient - (actual - value) / give**2 * slope
-
-        along = self.target.surface(near.position)[1] @ self.root
-        width = max(float(np.linalg.norm(along)), 1e-300)
-        along = along / width
-        basis = self.root - np.outer(self.root @ along, along) * (1 - 1 / np.hypot(1, width / give))
-        guess = near.position + self.root @ along * np.clip((value - near.value) / width, -4, 4)
-        start = max((guess, near.position), key=lambda position: tied(position)[0])
-        position = maximise(tied, start, basis, tolerance=1e-4).position
-        return _Point(position, self.target.surface(position)[0], self.surface(position)[0])
-
-    def walk(self, top: _Point, sign: int, drop: float) -> tuple[list[_Point], float]:
-        """Step away from the maximum until the profile has fallen by `drop`. Return the points and the end."""
-        if not self.width(top) > 0:
-            raise InputError(
-                f"{self.target.name} does not change smoothly with the estimated parameters, so it has no profile."
-            )
-
-        def depth(point: _Point) -> float:  # linear in the quantity if the profile is a parabola
-            return float(np.sqrt(max(top.loglik - point.loglik, 0) / drop))
-
-        points, step = [top], 0.4 * self.width(top)
-        while depth(points[-1]) < 1.15 and len(points) <= _MOST_STEPS:
-            last = points[-1]
-            if self.target.is_coordinate and abs(last.value - top.value) > _FARTHEST * max(1, abs(top.value)):
-                break
-            point = self.toward(last, last.value + sign * step, _SPRING * step)
-            if sign * (point.value - last.value) < 1e-6 * step:
-                break
-            points.append(point)
-            step *= np.clip(0.2 / max(depth(point) - depth(last), 1e-9), 0.5, 2.0)
-        beyond = next((index for index, point in enumerate(points) if depth(point) >= 1), None)
-        if beyond is None:
-            return points[1:], sign * np.inf
-
-        inner, outer = points[beyond - 1 : beyond + 1]
-        for attempt in range(30):  # false position, with a halving now and then so that neither end sticks
-            share = (1 - depth(inner)) / (depth(outer) - depth(inner))
-            end = inner.value + share * (outer.value - inner.value)
-            if min(1 - depth(inner), depth(outer) - 1) < 1e-5:
-                break
-            aim = (inner.value + outer.value) / 2 if attempt % 3 == 2 else end
-            point = self.toward(inner, aim, _SPRING * min(abs(outer.value - inner.value), 0.05 * step))
-            inner, outer = (point, outer) if depth(point) < 1 else (inner, point)
-        return points[1:], end

@@ -58,6 +58,10 @@ def quantity_of(problem: Problem, quantity: str | Callable[..., Any]) -> Quantit
     """Resolve a name or a function."""
     transform = problem.transform
     if callable(quantity):
+        if problem.is_stochastic:
+            raise InputError(
+                "A stochastic fit can be profiled in its parameters only. Make the quantity a field of the model."
+            )
         name = getattr(quantity, "__name__", "quantity").replace("<lambda>", "quantity")
         derived = _Derived(problem.space, transform, quantity, tuple(problem.structure.counted))
         if (shape := eqx.filter_eval_shape(derived, np.zeros(transform.size)).shape) != ():

@@ -105,22 +105,26 @@ class SteppedProcess(StochasticProcess):
     def draw(self, flows: dict[str, Flow], compartments: Compartments, dt: Array, seed: Seed) -> Step:
         """Draw one step of length `dt`."""
 
+    def step(self, model: Model, move: Move, start: Array, end: Array, index: Array, seed: Seed) -> tuple[Move, Step]:
+        """Add step number `index` of the interval from `start` to `end` to `move`."""
+        steps = self.steps(end - start)
+        time = start + (end - start) * index / steps
+        flows = current_flows(model, time, move.compartments)
+        drawn = self.draw(flows, move.compartments, (end - start) / steps, fold(seed, index))
+        after, counts = (
+            transfer(move.compartments, flows, drawn.counts),
+            jax.tree.map(jnp.add, move.counts, drawn.counts),
+        )
+        return Move(after, counts, move.fault.then(rate_fault(flows, move.compartments, time))), drawn
+
     def flow(self, model: Model, compartments: Compartments, start: Array, end: Array, seed: Seed) -> Move:
         """Run the flows from `start` to `end`."""
-        steps = self.steps(end - start)
 
         def step(index: Array, move: Move) -> Move:
-            time = start + (end - start) * index / steps
-            flows = current_flows(model, time, move.compartments)
-            counts = self.draw(flows, move.compartments, (end - start) / steps, fold(seed, index)).counts
-            return Move(
-                transfer(move.compartments, flows, counts),
-                jax.tree.map(jnp.add, move.counts, counts),
-                move.fault.then(rate_fault(flows, move.compartments, time)),
-            )
+            return self.step(model, move, start, end, index, seed)[0]
 
         nobody = {name: jnp.zeros_like(flow.rate) for name, flow in current_flows(model, start, compartments).items()}
-        return lax.fori_loop(0, steps, step, Move(compartments, nobody, Fault.none()))
+        return lax.fori_loop(0, self.steps(end - start), step, Move(compartments, nobody, Fault.none()))
 
 
 def flow_seed(seed: Seed) -> Seed:

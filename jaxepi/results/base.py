@@ -5,7 +5,7 @@ import copy
 import html
 import os
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -89,6 +89,10 @@ class Result(abc.ABC):
     @abc.abstractmethod
     def plot(self, ax: Any = None) -> "Figure":
         """Draw the main figure, in `ax` if given: one Matplotlib axes, or one for each panel."""
+
+    def with_checks(self, *checks: Check) -> Self:
+        """A copy with more diagnostics."""
+        return type(self)(self._groups, self._facts, [*checks, *self.checks], self._problem)
 
     def figures(self) -> dict[str, "Figure"]:
         """Every figure that belongs in a report, by title."""

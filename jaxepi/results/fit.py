@@ -43,6 +43,14 @@ class Fit(Result):
         return 2 * (self._groups["estimates"].sizes["parameter"] - self.loglik)
 
     @property
+    def starts(self) -> pd.DataFrame:
+        """Where the search from each starting point ended, and its log-likelihood."""
+        if "starts" not in self._groups:
+            return self.summary()[["estimate"]].T.reset_index(drop=True).assign(loglik=self.loglik)
+        group = self._groups["starts"]
+        return pd.concat([group.drop_dims("parameter").to_dataframe(), group["params"].to_pandas()], axis=1)
+
+    @property
     def model(self) -> Any:
         """The model at the estimates."""
         return self.problem.with_params(self.params).model

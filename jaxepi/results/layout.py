@@ -57,6 +57,11 @@ def by_time(problem: Problem, arrays: Mapping[str, Any], coords: Mapping[str, An
     return labelled({name: arrays[name] for name in (*names, *arrays)}, dict(coords or {}) | times)
 
 
+def stream_rows(problem: Problem, observed: bool = False) -> np.ndarray:
+    """The rows of the grid on which any stream has a row, or a datum."""
+    return np.unique(np.concatenate([problem.rows(name, observed) for name in problem.observe]))
+
+
 def observed_data(problem: Problem) -> xr.Dataset:
     """The data, without the missing rows."""
     return by_stream(problem, {name: stream.values for name, stream in problem.space.streams.items()})

@@ -38,8 +38,10 @@ def _estimates(result: je.Result) -> list[tuple[Any, ...]]:
     """Label, value, low, high and the kind of interval, for each row of a result that has them."""
     table = result.summary()
     centre = next((name for name in ("estimate", "median") if name in table), None)
-    if centre is None or "estimated" not in result.facts or not {"low", "high"} <= set(table):
+    if centre is None or "estimated" not in result.facts:
         return []
+    if "low" not in table:
+        return [(label, value, math.nan, math.nan, "") for label, value in table[centre].items()]
     kind = {je.Fit: "Wald", je.Profile: "profile", je.Posterior: "credible"}.get(type(result), "")
     kind = f"{100 * result.facts.get('level', 0.95):g}% {kind}"
     return [(label, row[centre], row["low"], row["high"], kind) for label, row in table.iterrows()]

@@ -18,11 +18,16 @@ METHODS: dict[str, tuple[str, ...]] = {
     "mle": (),
     "nuts": (),
     "particle_filter": (),
-    "profile": ("mle",),
+    "if2": (),
+    "gradient_mle": (),
+    "pmmh": (),
+    "pgas": (),
+    "profile": ("mle", "if2", "gradient_mle"),
+    "check_step_size": ("if2", "gradient_mle", "pmmh", "pgas"),
 }
 """Each method that a stage may name. One that takes a result, not a problem, lists the methods that give it."""
 
-_HAVE_PARAMS = ("mle", "nuts")
+_HAVE_PARAMS = ("mle", "nuts", "if2", "gradient_mle", "pmmh", "pgas")
 
 
 @dataclasses.dataclass(frozen=True)

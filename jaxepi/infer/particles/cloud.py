@@ -29,6 +29,7 @@ class Cloud(NamedTuple):
 class Outcome(NamedTuple):
     """What happened to each particle over a row of the grid."""
 
+    compartments: Compartments
     counts: Counts
     seen: Seen
     log_weights: Array
@@ -93,7 +94,7 @@ def propagate(
         log_weight = sum(own.row_log_likelihoods(row, seen).values())
         lost = fault.happened | jnp.isnan(sum(size.sum() for size in compartments.values()))
         return Cloud(compartments, tallies, particle.position), Outcome(
-            counts, seen, jnp.where(lost, -jnp.inf, log_weight), fault
+            compartments, counts, seen, jnp.where(lost, -jnp.inf, log_weight), fault
         )
 
     return jax.vmap(move)(cloud, split(seed, len(jax.tree.leaves(cloud)[0])))
@@ -105,19 +106,41 @@ def relative_weights(log_weights: Array) -> Array:
     return jnp.where(top > -jnp.inf, jnp.exp(log_weights - top), 1.0)
 
 
+def _comb(cumulative: Array, offset: Array) -> Array:
+    """The particle under each of N evenly spaced teeth laid on the cumulative weights, in linear time."""
+    count = cumulative.size
+    last_child = jnp.ceil(cumulative / cumulative[-1] * count - offset).astype(jnp.int32)
+    return jnp.minimum(jnp.zeros(count, jnp.int32).at[last_child].add(1, mode="drop").cumsum(), count - 1)
+
+
 def systematic(log_weights: Array, seed: Seed) -> Array:
-    """Ancestors by systematic resampling (Kitagawa 1996), in linear time. Equal weights change nothing."""
-    count = log_weights.size
-    cumulative = jnp.cumsum(relative_weights(log_weights))
-    last_child = jnp.ceil(cumulative / cumulative[-1] * count - uniform(seed)).astype(jnp.int32)
-    ancestors = jnp.zeros(count, jnp.int32).at[last_child].add(1, mode="drop").cumsum()
-    return jnp.minimum(ancestors, count - 1)
+    """Ancestors by systematic resampling (Kitagawa 1996). Equal weights change nothing."""
+    return _comb(jnp.cumsum(relative_weights(log_weights)), uniform(seed))
+
+
+def conditional_systematic(log_weights: Array, first_ancestor: Array, seed: Seed) -> Array:
+    """Systematic resampling, turned by a random shift, given the first slot's ancestor (Chopin & Singh 2015).
+
+    The first tooth falls uniformly within that ancestor's weight, and the others follow it round the circle.
+    """
+    weights = relative_weights(log_weights)
+    cumulative = jnp.cumsum(weights)
+    tooth = (cumulative[first_ancestor] - uniform(seed) * weights[first_ancestor]) / cumulative[-1] * weights.size
+    return jnp.roll(_comb(cumulative, tooth % 1), -tooth.astype(int)).at[0].set(first_ancestor)
+
+
+def choose(log_weights: Array, seed: Seed) -> Array:
+    """One index, with probability in proportion to its weight."""
+    return jnp.argmax(log_weights - jnp.log(-jnp.log(uniform(split(seed, log_weights.size))))).astype(jnp.int32)
 
 
 def filter_step(
-    space: StateSpace, cloud: Cloud, row: Array, seed: Seed, transform: Transform | None = None
+    space: StateSpace, cloud: Cloud, row: Array, seed: Seed, transform: Transform | None = None, power: Any = 1.0
 ) -> tuple[Cloud, Outcome, Array]:
-    """Propagate, weight and resample. Returns the new cloud, the outcome before resampling, and the ancestors."""
+    """Propagate, weight and resample. Returns the new cloud, the outcome before resampling, and the ancestors.
+
+    A `power` below 1 tempers the weights.
+    """
     cloud, outcome = propagate(space, cloud, row, fold(seed, 0), transform)
-    ancestors = systematic(outcome.log_weights, fold(seed, 1))
+    ancestors = systematic(power * outcome.log_weights, fold(seed, 1))
     return cloud.take(ancestors), outcome, ancestors

@@ -1,6 +1,6 @@
 """The bootstrap particle filter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -43,10 +43,17 @@ def particle_filter(
     particles, replicates = require_whole("particles", particles), require_whole("replicates", replicates)
     if params is not None:
         problem = problem.with_params(getattr(params, "params", params))
-    runs = run_filters(problem, {}, particles, replicates, as_seed(seed))
-    require_explained(problem, runs, {})
+    facts = layout.provenance(problem, "particle_filter", seed, particles=particles, replicates=replicates)
+    return filtered_at(problem, {}, particles, replicates, as_seed(seed), facts | {"params": problem.params})
 
-    observed = np.unique(np.concatenate([problem.rows(name) for name in problem.observe]))
+
+def filtered_at(
+    problem: Problem, params: Params, particles: int, replicates: int, seed: Seed, facts: Mapping[str, Any]
+) -> Filtered:
+    """Run, label and check replicated filters at `params`."""
+    runs = run_filters(problem, params, particles, replicates, seed)
+    require_explained(problem, runs, params)
+    observed = layout.stream_rows(problem)
     logliks = runs.info.log_likelihood.sum(1)
     loglik, se = log_mean_exp(logliks)
     alive = np.isfinite(logliks)
@@ -58,9 +65,7 @@ def particle_filter(
         "fitted": layout.by_stream(problem, means, {"quantile": QUANTILES}, observed=False),
         "observed_data": layout.observed_data(problem),
     }
-    facts = layout.provenance(problem, "particle_filter", seed, particles=particles, replicates=replicates)
-    facts |= {"loglik": loglik, "loglik_se": se, "params": problem.params}
-    return Filtered(groups, facts, filter_checks(problem, runs), problem)
+    return Filtered(groups, {**facts, "loglik": loglik, "loglik_se": se}, filter_checks(problem, runs), problem)
 
 
 class Rows(NamedTuple):

@@ -1,0 +1,91 @@
+"""Following the ridge of an exact likelihood along one quantity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.infer.objective import Surface
+from jaxepi.infer.optimise import maximise
+from jaxepi.infer.quantities import Quantity
+
+_MOST_STEPS = 40
+_FARTHEST = 25.0  # on a log or logit scale: a factor of 10¹¹
+_SPRING = 0.05  # how far the quantity may lag behind its target, as a share of the step
+
+
+class Point(NamedTuple):
+    """A point of a profile: its position, the quantity there, and the log-likelihood."""
+
+    position: np.ndarray
+    value: float
+    loglik: float
+
+
+class Climber(NamedTuple):
+    """Finds points of a profile by tying the quantity to a target with a stiff spring.
+
+    The penalised maximum is exactly the profile's point at whatever value the quantity has there, so no
+    constraint needs to be met, and parameters and derived quantities are treated alike.
+    """
+
+    surface: Surface
+    target: Quantity
+    root: np.ndarray
+
+    def width(self, point: Point) -> float:
+        """The quantity's standard error, to first order."""
+        return float(np.linalg.norm(self.target.surface(point.position)[1] @ self.root))
+
+    def toward(self, near: Point, value: float, give: float) -> Point:
+        """The point whose quantity is within about `give` of `value`, found from `near`."""
+
+        def tied(position: np.ndarray) -> tuple[float, np.ndarray]:
+            (loglik, gradient), (actual, slope) = self.surface(position), self.target.surface(position)
+            if not np.isfinite(loglik + actual):
+                return -np.inf, gradient
+            return loglik - 0.5 * ((actual - value) / give) ** 2, gradient - (actual - value) / give**2 * slope
+
+        along = self.target.surface(near.position)[1] @ self.root
+        width = max(float(np.linalg.norm(along)), 1e-300)
+        along = along / width
+        basis = self.root - np.outer(self.root @ along, along) * (1 - 1 / np.hypot(1, width / give))
+        guess = near.position + self.root @ along * np.clip((value - near.value) / width, -4, 4)
+        start = max((guess, near.position), key=lambda position: tied(position)[0])
+        position = maximise(tied, start, basis, tolerance=1e-4).position
+        return Point(position, self.target.surface(position)[0], self.surface(position)[0])
+
+    def walk(self, top: Point, sign: int, drop: float) -> tuple[list[Point], float]:
+        """Step away from the maximum until the profile has fallen by `drop`. Return the points and the end."""
+        if not self.width(top) > 0:
+            raise InputError(
+                f"{self.target.name} does not change smoothly with the estimated parameters, so it has no profile."
+            )
+
+        def depth(point: Point) -> float:  # linear in the quantity if the profile is a parabola
+            return float(np.sqrt(max(top.loglik - point.loglik, 0) / drop))
+
+        points, step = [top], 0.4 * self.width(top)
+        while depth(points[-1]) < 1.15 and len(points) <= _MOST_STEPS:
+            last = points[-1]
+            if self.target.is_coordinate and abs(last.value - top.value) > _FARTHEST * max(1, abs(top.value)):
+                break
+            point = self.toward(last, last.value + sign * step, _SPRING * step)
+            if sign * (point.value - last.value) < 1e-6 * step:
+                break
+            points.append(point)
+            step *= np.clip(0.2 / max(depth(point) - depth(last), 1e-9), 0.5, 2.0)
+        beyond = next((index for index, point in enumerate(points) if depth(point) >= 1), None)
+        if beyond is None:
+            return points[1:], sign * np.inf
+
+        inner, outer = points[beyond - 1 : beyond + 1]
+        for attempt in range(30):  # false position, with a halving now and then so that neither end sticks
+            share = (1 - depth(inner)) / (depth(outer) - depth(inner))
+            end = inner.value + share * (outer.value - inner.value)
+            if min(1 - depth(inner), depth(outer) - 1) < 1e-5:
+                break
+            aim = (inner.value + outer.value) / 2 if attempt % 3 == 2 else end
+            point = self.toward(inner, aim, _SPRING * min(abs(outer.value - inner.value), 0.05 * step))
+            inner, outer = (point, outer) if depth(point) < 1 else (inner, point)
+        return points[1:], end

@@ -1,0 +1,95 @@
+"""Conditional SMC with ancestor sampling (Andrieu, Doucet & Holenstein 2010; Lindsten, Jordan & Schön 2014).
+
+A path is its draws: counts and noise. Giving the reference a new ancestor keeps its later draws and shifts all
+its later states, so the exact ancestor weight needs the whole future. That is paid for one candidate only: it is
+proposed by a one-step look ahead and accepted by Metropolis-Hastings.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.infer.particles.cloud import Cloud, Outcome, choose, conditional_systematic, initial_cloud, propagate, take
+from jaxepi.infer.particles.history import Path, Sweep, trace
+from jaxepi.infer.particles.latent import STEPS, Scored, score, step_log_density
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.process.fault import Fault
+from jaxepi.random.seeds import Seed, fold, uniform
+
+
+def initial_particle(space: StateSpace) -> Cloud:
+    """The state at t0, which every particle shares."""
+    return take(initial_cloud(space, 1)[0], 0)
+
+
+def conditional_sweep(
+    space: StateSpace, reference: Path, particles: int, seed: Seed, power: Any = 1.0, ancestor_sampling: bool = True
+) -> Sweep:
+    """Draw a new path by a filter whose first particle is `reference`. This leaves the path's posterior unchanged."""
+    last = len(space.grid) - 1
+
+    def step(scored: Scored, cloud: Cloud, row: Array, seed: Seed) -> tuple[Scored, Cloud, Outcome, Array]:
+        here = take(scored, row)
+        kept = Cloud(here.path.compartments, here.tallies), Outcome(*here.path, here.log_likelihood, Fault.none())
+        cloud, outcome = jax.tree.map(
+            lambda many, one: many.at[0].set(one), propagate(space, cloud, row, fold(seed, 0)), kept
+        )
+        log_weights, ancestor = power * outcome.log_weights, jnp.int32(0)
+        if ancestor_sampling:
+            scored, ancestor = lax.cond(
+                space.is_observed(row) & (row < last),
+                lambda: _splice(space, scored, cloud, log_weights, row, fold(seed, 1), power),
+                lambda: (scored, jnp.int32(0)),
+            )
+        # After the last row nothing ties the reference down.
+        ancestor = jnp.where(row == last, choose(log_weights, fold(seed, 2)), ancestor)
+        ancestors = conditional_systematic(log_weights, ancestor, fold(seed, 3))
+        return scored, cloud.take(ancestors), outcome, ancestors
+
+    return trace(space, particles, seed, power, step, score(space, reference, initial_particle(space)))
+
+
+def ancestor_log_weights(log_weights: Array, look_ahead: Array) -> Array:
+    """The proposal for the reference's ancestor: each particle's own weight, and how well it leads on."""
+    return log_weights + look_ahead
+
+
+def _splice(
+    space: StateSpace, scored: Scored, cloud: Cloud, log_weights: Array, row: Array, seed: Seed, power: Any
+) -> tuple[Scored, Array]:
+    """Offer the reference's future another past. Returns the reference, rescored if it moved, and its ancestor."""
+    later, path = jnp.arange(len(space.grid)) > row, scored.path
+    next_step = take(path.counts[STEPS], (row + 1, 0))
+    lowest = jax.tree.map(lambda column: jnp.where(later, column.T, jnp.inf).min(-1).T, path.compartments)
+
+    def shift_to(compartments: Any) -> Any:
+        return jax.tree.map(lambda own, column: own - column[row], compartments, path.compartments)
+
+    def look_ahead(compartments: Any) -> Array:
+        never_negative = [(each + lowest[name] >= 0).all() for name, each in shift_to(compartments).items()]
+        return jnp.where(
+            jnp.all(jnp.array(never_negative)),
+            step_log_density(space, row + 1, 0 * row, compartments, next_step),
+            -jnp.inf,
+        )
+
+    def future(each: Scored) -> Array:
+        return jnp.where(later, each.log_density + power * each.log_likelihood, 0.0).sum()
+
+    ahead = jax.vmap(look_ahead)(cloud.compartments)
+    candidate = choose(ancestor_log_weights(log_weights, ahead), fold(seed, 0))
+    particle = take(cloud, candidate)
+
+    def metropolis() -> tuple[Scored, Array]:
+        shifted = jax.tree.map(jnp.add, path.compartments, shift_to(particle.compartments))
+        spliced = score(space, path._replace(compartments=shifted), particle, row + 1)
+        accepted = jnp.log(uniform(seed, 1)) < future(spliced) - future(scored) + ahead[0] - ahead[candidate]
+        return jax.tree.map(
+            lambda new, old: jnp.where(accepted, new, old), (spliced, candidate), (scored, jnp.int32(0))
+        )
+
+    # From the very same state the future is unchanged, and the ratio is 1.
+    same = jax.tree.leaves(jax.tree.map(lambda one, many: (one == many[0]).all(), particle, cloud))
+    return lax.cond(jnp.all(jnp.array(same)), lambda: (scored, candidate), metropolis)

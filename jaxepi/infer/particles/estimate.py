@@ -1,0 +1,43 @@
+"""A point estimate of a stochastic model, with its likelihood from fresh, clean filters."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.infer.mle import estimate_groups
+from jaxepi.infer.objective import constrain, natural_values
+from jaxepi.infer.particles.filter import filtered_at
+from jaxepi.problem.problem import Problem
+from jaxepi.random.seeds import Seed
+from jaxepi.results.checks import Check
+from jaxepi.results.stochastic_fit import StochasticFit
+
+
+def stochastic_fit(
+    problem: Problem,
+    position: np.ndarray,
+    particles: int,
+    replicates: int,
+    seed: Seed,
+    facts: Mapping[str, Any],
+    checks: Iterable[Check],
+    **groups: xr.Dataset,
+) -> StochasticFit:
+    """The fit at `position`. Its filters played no part in choosing it, so picking a winner cannot inflate it."""
+    filtered = filtered_at(problem, constrain(problem.transform, position), particles, replicates, seed, facts)
+    kept = {name: filtered.tree[name].to_dataset() for name in ("fitted", "states", "replicates")}
+    facts = {**facts, "loglik": filtered.loglik, "loglik_se": filtered.loglik_se}
+    return StochasticFit(
+        estimate_groups(problem, position, None) | kept | groups, facts, [*checks, *filtered.checks], problem
+    )
+
+
+def trace_group(problem: Problem, positions: np.ndarray, log_likelihoods: np.ndarray) -> xr.Dataset:
+    """The course of each search, from arrays over (start, iteration)."""
+    variables = {
+        "params": (("start", "iteration", "parameter"), natural_values(problem.transform, positions)),
+        "search_loglik": (("start", "iteration"), log_likelihoods),
+    }
+    return xr.Dataset(variables, {"iteration": np.arange(positions.shape[1]), "parameter": problem.transform.labels})

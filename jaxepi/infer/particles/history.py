@@ -1,0 +1,69 @@
+"""A filter that remembers its particles' ancestry, to estimate the likelihood and draw one latent path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.infer.particles.cloud import Cloud, FilterInfo, Outcome, filter_step, initial_cloud, take
+from jaxepi.model.model import Compartments, Counts
+from jaxepi.problem.state_space import Seen, StateSpace
+from jaxepi.random.seeds import Seed, fold, uniform
+
+
+class Path(NamedTuple):
+    """One history of the epidemic, with a row for each row of the grid."""
+
+    compartments: Compartments
+    counts: Counts
+    seen: Seen
+
+
+class Sweep(NamedTuple):
+    """One pass of a filter.
+
+    Attributes:
+        log_likelihood: The log of the unbiased likelihood estimate.
+        path: One path drawn from the particles.
+        slots: Which particle that path was at each row.
+        ess: The effective number of particles at each row.
+        faulted: Whether any particle met a fault.
+    """
+
+    log_likelihood: Array
+    path: Path
+    slots: Array
+    ess: Array
+    faulted: Array
+
+
+Step = Callable[[Any, Cloud, Array, Seed], tuple[Any, Cloud, Outcome, Array]]
+
+
+def trace(space: StateSpace, particles: int, seed: Seed, power: Any, step: Step, memory: Any) -> Sweep:
+    """Run `step(memory, cloud, row, seed)`, which is `filter_step` with a memory, and follow one lineage back."""
+
+    def forward(carry: tuple[Any, Cloud], row: Array) -> tuple[Any, Any]:
+        memory, cloud, outcome, ancestors = step(*carry, row, fold(fold(seed, 0), row))
+        info = FilterInfo.from_log_weights(power * outcome.log_weights)
+        paths = Path(outcome.compartments, outcome.counts, outcome.seen)
+        return (memory, cloud), (paths, ancestors, info, outcome.fault.happened.any())
+
+    def backward(slot: Array, ancestors: Array) -> tuple[Array, Array]:
+        return ancestors[slot], ancestors[slot]
+
+    rows, (cloud, fault) = jnp.arange(len(space.grid)), initial_cloud(space, particles)
+    paths, ancestors, info, faulted = lax.scan(forward, (memory, cloud), rows)[1]
+    slots = lax.scan(backward, (uniform(seed, 1) * particles).astype(jnp.int32), ancestors, reverse=True)[1]
+    path = take(paths, (rows, slots))
+    return Sweep(info.log_likelihood.sum(), path, slots, info.ess, faulted.any() | fault.happened.any())
+
+
+def bootstrap_sweep(space: StateSpace, particles: int, seed: Seed, power: Any = 1.0) -> Sweep:
+    """One pass of the bootstrap filter, with the observation densities raised to `power`."""
+
+    def step(memory: None, cloud: Cloud, row: Array, seed: Seed) -> tuple[None, Cloud, Outcome, Array]:
+        return memory, *filter_step(space, cloud, row, seed, power=power)
+
+    return trace(space, particles, seed, power, step, None)

@@ -1,0 +1,183 @@
+"""Maximum likelihood by iterated filtering."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.errors import InputError, require_between, require_whole, unknown_name
+from jaxepi.infer.mle import scattered
+from jaxepi.infer.objective import natural_values, starting_position
+from jaxepi.infer.particles.estimate import stochastic_fit, trace_group
+from jaxepi.infer.particles.filter import log_mean_exp, require_room
+from jaxepi.infer.particles.perturbed import PRESETS, Cooling, Searcher
+from jaxepi.problem.problem import Problem
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.stochastic_fit import StochasticFit
+from jaxepi.runtime import in_parallel, progress
+
+_CANDIDATES_PER_START = 4
+_CLOSE = 2.0  # in log-likelihood, beyond Monte Carlo error
+
+
+def if2(
+    problem: Problem,
+    *,
+    preset: str | None = None,
+    starts: int | Sequence[Any] = 8,
+    particles: int = 1000,
+    iterations: int | None = None,
+    perturbation: float | None = None,
+    cooling: float | None = None,
+    replicates: int = 8,
+    start: Any = None,
+    seed: Any = 0,
+) -> StochasticFit:
+    """Maximise a stochastic model's likelihood by IF2 (Ionides et al. 2015). Priors are not used.
+
+    Parameters that only set the initial state are perturbed only at t0. The winner, and the likelihood that is
+    reported, come from clean filters.
+
+    Args:
+        problem: A problem with a stochastic process.
+        preset: "scout" searches widely from dispersed starts. "refine" takes small steps, with every search
+            beginning at the start. By default each search scouts and then refines.
+        starts: The number of searches, or a list with each one's starting values.
+        particles: Particles in each filter.
+        iterations: Passes through the data in each preset, in place of 50.
+        perturbation: The sd by which a parameter wanders in the first pass, on its log or logit scale. Scouting
+            uses 0.4 and refining 0.15; without a preset, this sets the first and scales the second.
+        cooling: The fraction of the perturbation left after 50 iterations, in place of 0.5 and 0.1.
+        replicates: Clean filters at each search's end, and again at the winner.
+        start: Values to use in place of the problem's own: a dict, or an earlier result.
+        seed: An int or a JAX key.
+    """
+    problem.require_stochastic("if2")
+    problem.require_estimates("if2")
+    schedule = _schedule(preset, iterations, perturbation, cooling)
+    particles, replicates, root_seed = (
+        require_whole("particles", particles, 2),
+        require_whole("replicates", replicates, 2),
+        as_seed(seed),
+    )
+    require_room(problem, particles, 8)
+    given = isinstance(starts, Sequence) and not isinstance(starts, str)
+    count = require_whole("starts", len(starts) if given else starts)  # type: ignore[arg-type]
+    points = [starting_position(problem, problem.transform, each) for each in (starts if given else [start] * count)]  # type: ignore[union-attr]
+    searcher = Searcher(problem, particles)
+    if not given and preset != "refine":
+        points = _dispersed(searcher, points[0], count, fold(root_seed, 0))
+
+    with progress("Iterated filtering", count * sum(each.iterations for each in schedule)) as advance:
+
+        def search(index: int) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+            means, perturbed = searcher.search(
+                points[index], schedule, fold(fold(root_seed, 1), index), advance=advance
+            )
+            return (
+                means,
+                perturbed,
+                log_mean_exp(searcher.log_likelihoods(means[-1], fold(fold(root_seed, 2), index), replicates)),
+            )
+
+        positions, perturbed, clean = map(np.array, zip(*in_parallel(search, range(count)), strict=True))
+
+    ends, (logliks, errors) = positions[:, -1], clean.T
+    basins = _basins(searcher, ends, logliks, errors, fold(root_seed, 3), replicates)
+    columns = {"loglik": logliks, "loglik_se": errors, "basin": basins}
+    table = {name: ("start", values) for name, values in columns.items()} | {
+        "params": (("start", "parameter"), natural_values(problem.transform, ends))
+    }
+    settings = {
+        "preset": preset,
+        "starts": count,
+        "particles": particles,
+        "replicates": replicates,
+        "schedule": [each._asdict() for each in schedule],
+    }
+    return stochastic_fit(
+        problem,
+        ends[logliks.argmax()],
+        particles,
+        replicates,
+        fold(root_seed, 4),
+        layout.provenance(problem, "if2", seed, **settings),
+        _checks(logliks, errors, basins),
+        starts=xr.Dataset(table, {"parameter": problem.transform.labels}),
+        traces=trace_group(problem, positions, perturbed),
+    )
+
+
+def _schedule(preset: str | None, iterations: Any, perturbation: Any, cooling: Any) -> list[Cooling]:
+    if preset is not None and preset not in PRESETS:
+        raise unknown_name("preset", preset, PRESETS)
+    schedule = list(PRESETS.values()) if preset is None else [PRESETS[preset]]
+    if iterations is not None:
+        schedule = [each._replace(iterations=require_whole("iterations", iterations, least=0)) for each in schedule]
+    if perturbation is not None:
+        factor = (
+            0.0
+            if perturbation == 0
+            else require_between("perturbation", perturbation, 0, np.inf) / schedule[0].perturbation
+        )
+        schedule = [each._replace(perturbation=each.perturbation * factor) for each in schedule]
+    if cooling is not None:
+        if isinstance(cooling, bool) or not isinstance(cooling, int | float) or not 0 < cooling <= 1:
+            raise InputError(
+                f"`cooling` is the fraction left after 50 iterations: above 0 and at most 1, not {cooling!r}."
+            )
+        schedule = [each._replace(cooling=cooling) for each in schedule]
+    return schedule
+
+
+def _dispersed(searcher: Searcher, first: np.ndarray, count: int, seed: Seed) -> list[np.ndarray]:
+    """`first`, and the best of many points scattered around it."""
+    candidates = scattered(first, _CANDIDATES_PER_START * (count - 1), np.random.default_rng(int(seed)))
+    values = in_parallel(
+        lambda index: searcher.log_likelihoods(candidates[index], fold(seed, index), 1)[0], range(len(candidates))
+    )
+    return [first, *candidates[np.argsort(-np.array(values), kind="stable")[: count - 1]]]
+
+
+def _tolerance(*errors: float) -> float:
+    return _CLOSE + 2 * min(float(np.linalg.norm(errors)), 2.0)
+
+
+def _basins(
+    searcher: Searcher, ends: np.ndarray, logliks: np.ndarray, errors: np.ndarray, seed: Seed, replicates: int
+) -> np.ndarray:
+    """Number the basins, best first. Two ends share one unless the likelihood dips halfway between them."""
+    basins, summits = np.zeros(len(ends), int), list[int]()
+    for end in np.argsort(-logliks, kind="stable"):
+
+        def joins(summit: int, end: int = end) -> bool:
+            halfway = searcher.log_likelihoods(
+                (ends[end] + ends[summit]) / 2, fold(seed, end * len(ends) + summit), max(replicates // 2, 2)
+            )
+            loglik, error = log_mean_exp(halfway)
+            return loglik >= logliks[end] - _tolerance(error, errors[end])
+
+        basins[end] = next((number for number, summit in enumerate(summits) if joins(summit)), len(summits))
+        summits += [end] * int(basins[end] == len(summits))
+    return basins
+
+
+def _checks(logliks: np.ndarray, errors: np.ndarray, basins: np.ndarray) -> list[Check]:
+    if len(logliks) == 1:
+        return []
+    best = logliks.argmax()
+    level = [
+        loglik >= logliks[best] - _tolerance(error, errors[best]) for loglik, error in zip(logliks, errors, strict=True)
+    ]
+    agreeing = int(np.sum(level & (basins == 0)))
+    heights = ", ".join(f"{logliks[basins == number].max():.1f}" for number in range(basins.max() + 1))
+    found = (
+        f"All share one basin, at {heights}."
+        if not basins.any()
+        else f"There are separate basins at {heights}: see `basins`."
+    )
+    detail = f"{agreeing} of {len(logliks)} searches reached the maximum. {found}"
+    return [Check("starts_agree", agreeing > 1, detail, "Use more `iterations`, `particles` or `starts`.")]

@@ -1,0 +1,157 @@
+"""The chain binomial's latent path step by step: recording it, and scoring it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.errors import InputError
+from jaxepi.infer.particles.cloud import Cloud
+from jaxepi.infer.particles.history import Path
+from jaxepi.model.fields import at_time
+from jaxepi.model.model import Compartments, Counts, Model, current_flows, transfer
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace, Tallies
+from jaxepi.process.base import Move, Step, fire_pulses
+from jaxepi.process.chain_binomial import ChainBinomial
+from jaxepi.process.fault import Fault, rate_fault
+from jaxepi.random.densities import log_binomial
+from jaxepi.random.seeds import Seed
+
+STEPS = "/steps"
+"""The entry among a row's counts that holds its steps. No flow can have this name."""
+
+
+class Recorded(ChainBinomial):
+    """A chain binomial that also returns every step of an interval, padded to `longest` steps."""
+
+    longest: int = eqx.field(static=True)
+
+    def flow(self, model: Model, compartments: Compartments, start: Array, end: Array, seed: Seed) -> Move:
+        """Run the flows from `start` to `end`, with the steps among the counts."""
+
+        def step(index: Array, carry: tuple[Move, Step]) -> tuple[Move, Step]:
+            move, drawn = self.step(model, carry[0], start, end, index, seed)
+            return move, jax.tree.map(lambda column, value: column.at[index].set(value), carry[1], drawn)
+
+        flows = current_flows(model, start, compartments)
+        nobody = {name: jnp.zeros_like(flow.rate) for name, flow in flows.items()}
+        blank = Step(nobody, {name: nobody[name] for name, flow in flows.items() if flow.noise is not None})
+        padded = jax.tree.map(lambda each: jnp.zeros((self.longest, *each.shape)), blank)
+        move, steps = lax.fori_loop(
+            0, self.steps(end - start), step, (Move(compartments, nobody, Fault.none()), padded)
+        )
+        return move._replace(counts=move.counts | {STEPS: steps})  # type: ignore[operator]
+
+
+def require_density(problem: Problem, method: str) -> None:
+    """Refuse a process whose steps cannot be scored."""
+    problem.require_stochastic(method)
+    if type(problem.process) is not ChainBinomial:
+        raise InputError(
+            f"`{method}` needs the density of a step, which ChainBinomial has and {type(problem.process).__name__} "
+            "does not. Use `pmmh` or `if2`, or switch with `problem.replace(process=ChainBinomial(dt=...))`."
+        )
+
+
+def recording(space: StateSpace) -> tuple[StateSpace, np.ndarray]:
+    """The same model with its steps recorded, and the row of it that ends each of the original rows.
+
+    Unusually long rows, such as a burn-in, are cut between steps, so that they do not set the padding of all.
+    """
+    process, intervals = space.process, space.grid.intervals
+    assert isinstance(process, ChainBinomial)
+    steps = np.maximum(np.asarray(process.steps(intervals.end - intervals.start)), 1)
+    longest = int(steps.max() if steps.max() <= 2 * np.median(steps) else np.median(steps))
+    pieces = -(-steps // longest)
+    parent, ends = np.repeat(np.arange(steps.size), pieces), np.cumsum(pieces) - 1
+    is_end = np.isin(np.arange(parent.size), ends)
+    done = (np.arange(parent.size) - (ends - pieces)[parent]) * longest / steps[parent]
+    times = np.where(
+        is_end, intervals.end[parent], intervals.start[parent] + done * (intervals.end - intervals.start)[parent]
+    )
+
+    def spread(column: np.ndarray, elsewhere: Any) -> np.ndarray:
+        return np.where(is_end.reshape(-1, *[1] * (column.ndim - 1)), column[parent], elsewhere)
+
+    pulses = {name: spread(fires, False) for name, fires in intervals.pulses.items()}
+    cut = intervals._replace(start=np.append(intervals.start[0], times[:-1]), end=times, pulses=pulses)
+    streams = {
+        name: eqx.tree_at(
+            lambda each: (each.values, each.resets),
+            stream,
+            (spread(stream.values, np.nan), spread(stream.resets, False)),
+        )
+        for name, stream in space.streams.items()
+    }
+    grid = eqx.tree_at(lambda each: each.intervals, space.grid, cut)
+    return StateSpace(space.model, Recorded(process.dt, longest), grid, streams), ends
+
+
+def step_log_density(space: StateSpace, row: Array, index: Array, compartments: Compartments, step: Step) -> Array:
+    """The log density of step number `index` of a row, taken from `compartments`. Padding scores 0."""
+    process, interval = space.process, space.grid[row]
+    assert isinstance(process, Recorded)
+    length, count = interval.end - interval.start, process.steps(interval.end - interval.start)
+    time = interval.start + length * jnp.where(index < count, index, 0) / jnp.maximum(count, 1)
+    flows = current_flows(space.model, time, compartments)
+    log_density = process.log_density(
+        flows, compartments, jnp.where(index < count, length / jnp.maximum(count, 1), 0.0), step
+    )
+    impossible = rate_fault(flows, compartments, time).happened | jnp.isnan(log_density)
+    return jnp.where(index < count, jnp.where(impossible, -jnp.inf, log_density), 0.0)
+
+
+def row_log_density(space: StateSpace, row: Array, before: Compartments, counts: Counts) -> Array:
+    """The log density of all that was drawn in a row, steps and pulses, from the compartments before it."""
+    steps: Any = counts[STEPS]
+    interval, routes = space.grid[row], current_flows(space.model, space.grid[row].start, before)
+    longest = len(next(iter(steps.counts.values())))
+    earlier = np.tri(longest, k=-1)
+
+    def score(index: Array, step: Step, is_earlier: Array) -> Array:
+        so_far = {name: (each.T * is_earlier).sum(-1).T for name, each in steps.counts.items()}
+        return step_log_density(space, row, index, transfer(before, routes, so_far), step)
+
+    terms = [jax.vmap(score)(jnp.arange(longest), steps, earlier).sum()]
+    names = list(at_time(space.model, interval.end).interventions())
+
+    def moved(index: int, people: Array, fraction: Array) -> Array:
+        terms.append(log_binomial(counts[names[index]], people, fraction).sum())
+        return counts[names[index]]
+
+    fault = fire_pulses(space.model, Move(transfer(before, routes, counts), {}, Fault.none()), interval, moved).fault
+    return jnp.where(fault.happened, -jnp.inf, sum(terms))
+
+
+class Scored(NamedTuple):
+    """A path with each row's tallies, the log density of its draws and the log-likelihood of its data."""
+
+    path: Path
+    tallies: Tallies
+    log_density: Array
+    log_likelihood: Array
+
+
+def score(space: StateSpace, path: Path, start: Cloud, first: Any = 0) -> Scored:
+    """Score the rows from `first` on, given the one particle `start` before them. Earlier rows hold nonsense."""
+    rows = jnp.arange(len(space.grid))
+
+    def preceding(column: Array, initial: Array) -> Array:
+        return jnp.roll(column, 1, axis=0).at[first].set(initial)
+
+    def see(tallies: Tallies, each: Any) -> tuple[Tallies, Any]:
+        tallies = jax.tree.map(
+            lambda given, carried: jnp.where(each[0] == first, given, carried), start.tallies, tallies
+        )
+        seen, tallies = space.see(each[0], tallies, *each[1:])
+        return tallies, (seen, tallies)
+
+    counted = {name: path.counts[name] for name in space.counted}
+    seen, tallies = lax.scan(see, start.tallies, (rows, path.compartments, counted))[1]
+    before = jax.tree.map(preceding, path.compartments, start.compartments)
+    log_density = jax.vmap(lambda *each: row_log_density(space, *each))(rows, before, path.counts)
+    return Scored(path._replace(seen=seen), tallies, log_density, sum(space.pointwise_log_likelihood(seen).values()))

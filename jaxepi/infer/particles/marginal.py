@@ -1,0 +1,64 @@
+"""The particle marginal Metropolis-Hastings move (Andrieu, Doucet & Holenstein 2010)."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.infer.particles.history import Sweep, bootstrap_sweep
+from jaxepi.infer.particles.proposal import Proposal
+from jaxepi.problem.parameters import Prior
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.random.seeds import Seed, fold, uniform
+
+
+class Target(eqx.Module):
+    """A posterior whose likelihood is estimated by a filter with this many particles."""
+
+    space: StateSpace
+    prior: Prior
+    particles: int = eqx.field(static=True)
+
+    def at(self, position: Array) -> StateSpace:
+        """The state space with the parameters of a position."""
+        return self.space.with_params(self.prior.transform.constrain(position))
+
+
+class Current(NamedTuple):
+    """A position, and the filter run that goes with it."""
+
+    position: Any
+    sweep: Sweep
+
+    @classmethod
+    def unfiltered(cls, target: Target, position: np.ndarray) -> "Current":
+        """A start with no likelihood yet, so that the first proposal that has one is accepted."""
+        shapes = eqx.filter_eval_shape(bootstrap_sweep, target.space, target.particles, np.zeros((), np.uint64))
+        sweep = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        return cls(position, sweep._replace(log_likelihood=np.float64(-np.inf)))
+
+
+class MoveInfo(NamedTuple):
+    """Whether a proposal was a fresh draw, was accepted, and met a fault."""
+
+    fresh: Array
+    accepted: Array
+    faulted: Array
+
+
+def marginal_move(
+    target: Target, current: Current, proposal: Proposal, seed: Seed, power: Any = 1.0
+) -> tuple[Current, MoveInfo]:
+    """Propose parameters, filter afresh, and accept both or neither. The noise in the likelihood leaves no bias."""
+    position, log_proposal_ratio, fresh = proposal.propose(current.position, fold(seed, 0))
+    proposed = Current(position, bootstrap_sweep(target.at(position), target.particles, fold(seed, 1), power))
+
+    def log_posterior(each: Current) -> Array:
+        return each.sweep.log_likelihood + target.prior.log_density(each.position)
+
+    accepted = jnp.log(uniform(seed, 2)) < log_posterior(proposed) - log_posterior(current) + log_proposal_ratio
+    kept = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)
+    return kept, MoveInfo(fresh, accepted, proposed.sweep.faulted)

@@ -1,0 +1,100 @@
+"""The filter in which each particle carries its own wandering parameters, and a search that iterates it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.infer.optimise import scale_of
+from jaxepi.infer.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud
+from jaxepi.infer.particles.roles import initial_state_roles
+from jaxepi.problem.parameters import Transform
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.random.seeds import Seed, fold, normal, split
+from jaxepi.results.layout import stream_rows
+from jaxepi.runtime import compiled
+
+
+class Cooling(NamedTuple):
+    """One stretch of IF2.
+
+    Attributes:
+        iterations: Passes through the data.
+        perturbation: The sd by which a parameter wanders over one whole pass, on its log or logit scale.
+        cooling: The fraction of that left after 50 iterations.
+    """
+
+    iterations: int
+    perturbation: float
+    cooling: float
+
+
+PRESETS = {"scout": Cooling(50, 0.4, 0.5), "refine": Cooling(50, 0.15, 0.1)}
+
+
+@compiled
+def _pass(
+    space: StateSpace, transform: Transform, swarm: Any, at_start: Any, per_row: Any, seed: Any
+) -> tuple[Array, Array]:
+    """One iteration of IF2 (Ionides et al. 2015): the swarm after it, and the perturbed log-likelihood."""
+
+    def perturb(swarm: Array, sd: Array, seed: Seed) -> Array:
+        return swarm + sd * normal(split(seed, swarm.shape))
+
+    def step(cloud: Cloud, row: Array) -> tuple[Cloud, Array]:
+        row_seed = fold(fold(seed, 1), row)
+        position = perturb(cloud.position, per_row * space.is_observed(row), fold(row_seed, 0))  # type: ignore[arg-type]
+        cloud, outcome, _ = filter_step(space, cloud._replace(position=position), row, fold(row_seed, 1), transform)
+        return cloud, FilterInfo.from_log_weights(outcome.log_weights).log_likelihood
+
+    cloud, _ = initial_cloud(space, len(swarm), transform, perturb(swarm, at_start, fold(seed, 0)))
+    cloud, log_likelihoods = lax.scan(step, cloud, jnp.arange(len(space.grid)))
+    return cloud.position, log_likelihoods.sum()  # type: ignore[return-value]
+
+
+class Searcher:
+    """IF2 searches on one problem with one number of particles, which all share a compiled kernel."""
+
+    def __init__(self, problem: Problem, particles: int) -> None:
+        self.particles = particles
+        self._kernel = _pass.bind(problem.space, problem.transform)
+        _, self._only_start = initial_state_roles(problem, problem.transform)
+        self._rows = max(stream_rows(problem, observed=True).size, 1)
+
+    def search(
+        self,
+        position: np.ndarray,
+        schedule: list[Cooling],
+        seed: Seed,
+        scales: Any = 1.0,
+        advance: Callable[[float], None] = lambda _: None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The swarm's mean from the start to the last iteration, and each pass's perturbed log-likelihood.
+
+        `scales` multiplies each coordinate's perturbations; 0 holds it fixed.
+        """
+        swarm, means, log_likelihoods = np.tile(position, (self.particles, 1)), [position], [np.nan]
+        sizes = [
+            stretch.perturbation * stretch.cooling ** (index / 50)
+            for stretch in schedule
+            for index in range(stretch.iterations)
+        ]
+        seeds = np.random.default_rng(int(seed)).integers(2**64, size=len(sizes), dtype=np.uint64)
+        for size, each in zip(sizes, seeds, strict=True):
+            sd = size * scales * scale_of(position)
+            swarm, log_likelihood = self._kernel(
+                swarm, sd * self._only_start, sd * ~self._only_start / np.sqrt(self._rows), each
+            )
+            means.append(swarm.mean(0))
+            log_likelihoods.append(float(log_likelihood))
+            advance(1)
+        return np.array(means), np.array(log_likelihoods)
+
+    def log_likelihoods(self, position: np.ndarray, seed: Seed, replicates: int) -> np.ndarray:
+        """Clean filters: the same kernel with no perturbation at all."""
+        swarm = np.tile(position, (self.particles, 1))
+        seeds = np.random.default_rng(int(seed)).integers(2**64, size=replicates, dtype=np.uint64)
+        return np.array([float(self._kernel(swarm, 0 * position, 0 * position, each)[1]) for each in seeds])

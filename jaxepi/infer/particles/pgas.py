@@ -1,0 +1,154 @@
+"""Particle Gibbs with ancestor sampling and NUTS."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.errors import InputError, require_whole
+from jaxepi.infer.chains import Lengths, run_chains
+from jaxepi.infer.hamiltonian import Tuning
+from jaxepi.infer.particles.gibbs import Gibbs, Replica, gibbs_step
+from jaxepi.infer.particles.latent import recording, require_density
+from jaxepi.infer.particles.marginal import Current, Target
+from jaxepi.infer.particles.pilot import Pilot, run_pilot
+from jaxepi.infer.particles.posterior import particle_posterior
+from jaxepi.infer.particles.proposal import Proposal
+from jaxepi.infer.particles.roles import initial_state_roles
+from jaxepi.problem.problem import Problem
+from jaxepi.random.seeds import as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.posterior import RENEWAL_WANTED, Posterior
+
+
+def pgas(
+    problem: Problem,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int = 1000,
+    seed: Any = 0,
+    *,
+    particles: int | None = None,
+    marginal_moves: int = 2,
+    ancestor_sampling: bool = True,
+    temperatures: Any = (1.0,),
+    start: Any = None,
+) -> Posterior:
+    """Sample parameters and latent paths by particle Gibbs (Lindsten, Jordan & Schön 2014) with NUTS.
+
+    Each iteration moves the parameters given the path by NUTS, redraws the path by conditional SMC, and then
+    moves both together as `pmmh` does. That last move is what frees the rates, which a path pins far more
+    tightly than the data do.
+
+    Args:
+        problem: A problem with a ChainBinomial process and priors.
+        chains: The number of chains.
+        warmup: Iterations of each chain spent on tuning, and then discarded.
+        draws: Iterations of each chain that are kept.
+        seed: An int or a JAX key.
+        particles: Particles in each sweep. The default is that of `pmmh`.
+        marginal_moves: Joint moves in each iteration. Parameters of the initial state need at least one.
+        ancestor_sampling: Whether the sweep may give the current path another past.
+        temperatures: For parallel tempering, increasing temperatures from 1, such as (1, 2, 4). Each
+            divides the data's log-likelihood in a replica of every chain, and neighbours swap.
+        start: Where to begin looking for the posterior: a dict of values, or an earlier result.
+    """
+    require_density(problem, "pgas")
+    problem.require_estimates("pgas")
+    lengths, prior, root_seed = Lengths.checked(chains, warmup, draws), problem.prior, as_seed(seed)
+    particles = None if particles is None else require_whole("particles", particles, least=2)
+    marginal_moves, powers = require_whole("marginal_moves", marginal_moves, least=0), _powers(temperatures)
+    sets_start, _ = initial_state_roles(problem, prior.transform)
+    if sets_start.any() and not marginal_moves:
+        name = next(name for name, place in prior.transform.slices.items() if sets_start[place].any())
+        raise InputError(f"`{name}` sets the initial state, which the path fixes. Use `marginal_moves=1` or more.")
+    space, ends = recording(problem.space)
+    pilot = run_pilot(problem, particles, start, fold(root_seed, 0), copies=len(space.grid) * space.process.longest)  # type: ignore[attr-defined]
+    gibbs = Gibbs(Target(space, prior, pilot.particles), powers, marginal_moves, bool(ancestor_sampling))
+    states = [_replicas(gibbs, pilot, each, ~sets_start) for each in pilot.starts(lengths.chains, fold(root_seed, 1))]
+
+    _, records = run_chains(
+        "Sampling by PGAS", gibbs_step, _retune, gibbs, states, fold(root_seed, 2), lengths, block=25
+    )
+
+    settings = {
+        "particles": particles,
+        "marginal_moves": marginal_moves,
+        "ancestor_sampling": bool(ancestor_sampling),
+        "temperatures": 1 / powers,
+    }
+    facts = layout.provenance(problem, "pgas", seed, **lengths._asdict(), **settings)
+    by_time = {name: records[name].mean(1) for name in ("renewal", "sweep_renewal")}
+    checks = _checks(problem, by_time["renewal"].mean(0)[ends], records)
+    return particle_posterior(
+        problem, records, ends, pilot, fold(root_seed, 3), facts, records["nuts"], by_time, checks
+    )
+
+
+def _powers(temperatures: Any) -> np.ndarray:
+    values = np.asarray(temperatures)
+    if (
+        values.dtype.kind not in "iuf"
+        or values.ndim != 1
+        or values[:1].tolist() != [1]
+        or not (np.diff(np.append(values, np.inf)) > 0).all()
+    ):
+        raise InputError(f"`temperatures` must start at 1 and increase, as in (1, 2, 4), not {temperatures!r}.")
+    return 1 / values.astype(float)
+
+
+def _replicas(gibbs: Gibbs, pilot: Pilot, position: np.ndarray, by_nuts: np.ndarray) -> Replica:
+    """A chain's first state: a replica for each temperature, stacked."""
+    mean, root = pilot.proposal.mean, pilot.proposal.root
+    current, metric = (
+        Current.unfiltered(gibbs.target, position),
+        np.diag(0.3 * np.linalg.norm(root, axis=1))[:, by_nuts],
+    )
+    replicas = [
+        Replica(current, Proposal.of(mean, root / np.sqrt(power)), Tuning.starting(metric)) for power in gibbs.powers
+    ]
+    return jax.tree.map(lambda *each: np.stack(each), *replicas)
+
+
+def _retune(states: list[Replica], records: list[Any]) -> list[Replica]:
+    window = jax.tree.map(lambda *each: np.concatenate(each).swapaxes(0, 1), *(record["ladder"] for record in records))
+
+    def retuned(state: Replica, rung: int) -> Replica:
+        replica, (positions, moves, gradients) = jax.tree.map(lambda each: each[rung], (state, window))
+        # Given the path, the gradient's second moment is the expected curvature: just what NUTS meets.
+        count, size = gradients.shape
+        information = (gradients.T @ gradients + 2 * np.eye(size)) / (count + 2)
+        trust = count / (count + 10 * size)
+        information = trust * information + (1 - trust) * np.diag(np.diag(information))
+        metric = replica.tuning.root @ np.linalg.cholesky(np.linalg.inv(information))
+        proposal = replica.proposal.refitted([positions], moves.fresh, moves.accepted)
+        return Replica(replica.current, proposal, Tuning.starting(metric))
+
+    rungs = range(len(states[0].current.position))
+    return [jax.tree.map(lambda *each: np.stack(each), *(retuned(state, rung) for rung in rungs)) for state in states]
+
+
+def _checks(problem: Problem, renewal: np.ndarray, records: dict[str, Any]) -> list[Check]:
+    worst = problem.clock.phrase(problem.space.grid.times[renewal.argmin()])
+    checks = [
+        Check(
+            "renewal",
+            renewal.min() >= RENEWAL_WANTED,
+            f"The path is renewed least {worst}: in {renewal.min():.0%} of iterations (wanted {RENEWAL_WANTED:.0%}).",
+            "Use more `particles`, or try `temperatures=(1, 2, 4)`.",
+        )
+    ]
+    if "diverging" in records["nuts"]:
+        diverging = records["nuts"]["diverging"]
+        detail = (
+            f"{diverging.sum()} of {diverging.size} NUTS transitions diverged (limit 1%; the other moves still mix)."
+        )
+        checks.append(
+            Check("divergences", diverging.mean() <= 0.01, detail, "Use a longer `warmup`, or narrower priors.")
+        )
+    if records["swapped"].size:
+        swaps = records["swapped"].mean((0, 1))
+        detail = f"Neighbouring temperatures swapped in {', '.join(f'{each:.0%}' for each in swaps)} of iterations."
+        checks.append(Check("swaps", swaps.min() >= 0.05, detail, "Put the temperatures closer together."))
+    return checks

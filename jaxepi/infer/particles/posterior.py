@@ -1,0 +1,90 @@
+"""From particle Markov chains to a Posterior."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.infer.draws import for_each_draw, posterior_of
+from jaxepi.infer.particles.history import Path
+from jaxepi.infer.particles.marginal import Current, MoveInfo, Target
+from jaxepi.infer.particles.pilot import Pilot, require_started
+from jaxepi.problem.problem import Problem
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed, fold
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.posterior import Posterior
+from jaxepi.runtime import compiled
+
+
+def draw_record(current: Current, moves: MoveInfo) -> dict[str, Any]:
+    """What every particle chain keeps of a draw. `moves` has an element for each marginal move."""
+    compartments, counts, seen = current.sweep.path
+    return {
+        "position": current.position,
+        "log_likelihood_estimate": current.sweep.log_likelihood,
+        "moves": moves,
+        "seen": seen,
+        "path": {
+            "compartments": compartments,
+            "counts": {name: each for name, each in counts.items() if "/" not in name},
+            "ess": current.sweep.ess,
+        },
+    }
+
+
+@compiled
+def _predict(target: Target, seed: Seed, numbers: Any, positions: Any, seen: Any) -> Any:
+    def one(number: Any, position: Any, seen: Any) -> Any:
+        return target.at(position).draw_data(seen, key_from(fold(seed, number)))
+
+    return jax.vmap(one)(numbers, positions, seen)
+
+
+def particle_posterior(
+    problem: Problem,
+    records: Mapping[str, Any],
+    ends: np.ndarray,
+    pilot: Pilot,
+    seed: Seed,
+    facts: Mapping[str, Any],
+    statistics: Mapping[str, np.ndarray],
+    by_time: Mapping[str, np.ndarray],
+    checks: Iterable[Check],
+) -> Posterior:
+    """Label a run. `ends` picks the problem's rows from the sampler's; `by_time` has a row for each chain."""
+    require_started(records["log_likelihood_estimate"])
+    path = Path(records["path"]["compartments"], records["path"]["counts"], records["seen"])
+    compartments, seen = jax.tree.map(lambda each: each[:, :, ends], (path.compartments, path.seen))
+    counts = {name: np.add.reduceat(each, np.append(0, ends[:-1] + 1), axis=2) for name, each in path.counts.items()}
+    predicted = for_each_draw(_predict.bind(Target(problem.space, problem.prior, 1), seed), records["position"], seen)
+
+    observed = layout.stream_rows(problem)
+    by_time = {name: each[:, ends] for name, each in {"ess": records["path"]["ess"].mean(1), **by_time}.items()}
+    particle_stats = layout.by_time(problem, by_time, {"chain": np.arange(len(records["position"]))}).isel(
+        time=observed
+    )
+    moves = records["moves"]
+    statistics = {"log_likelihood_estimate": records["log_likelihood_estimate"], **statistics}
+    if moves.accepted.size:
+        statistics["accepted"] = moves.accepted.mean(-1)
+    faults = Check(
+        "valid_proposals",
+        moves.faulted.sum() <= 0.01 * moves.faulted.size,
+        f"{moves.faulted.sum()} of {moves.faulted.size} proposals met a negative rate, an impossible start or "
+        "an event limit.",
+        "Such paths count as impossible, so narrow the priors or mend the model.",
+    )
+    facts = {**facts, "particles": pilot.particles, "loglik_variance": pilot.variance}
+    return posterior_of(
+        problem,
+        records["position"],
+        statistics,
+        {"posterior_predictive": predicted},
+        compartments | counts,
+        facts,
+        [*checks, faults],
+        particle_stats=particle_stats,
+    )

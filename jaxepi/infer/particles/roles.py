@@ -1,0 +1,33 @@
+"""Which parameters set the initial state."""
+
+import jax
+import numpy as np
+
+from jaxepi.model.dependence import depends_on
+from jaxepi.model.fields import at_time, on_device
+from jaxepi.model.model import current_flows, initial_state
+from jaxepi.problem.parameters import Transform
+from jaxepi.problem.problem import Problem
+
+
+def initial_state_roles(problem: Problem, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+    """For each coordinate of a position: whether it enters the initial state, and whether it enters nothing else."""
+    space, t0 = on_device(problem.space), problem.space.grid.t0
+    compartments = {name: np.ones(shape) for name, shape in problem.structure.compartments.items()}
+    enters, only = np.zeros((2, transform.size), bool)
+    for name, place in transform.slices.items():
+
+        def start(value: jax.Array, name: str = name) -> object:
+            return initial_state(space.with_params({name: value}).model, t0)
+
+        def later(value: jax.Array, name: str = name) -> object:
+            model = space.with_params({name: value}).model
+            pulses = at_time(model, t0).interventions().values()
+            return current_flows(model, jax.numpy.asarray(t0), jax.device_put(compartments)), [
+                pulse.fraction for pulse in pulses
+            ]
+
+        value = problem.params[name]
+        enters[place] = depends_on(start, value)
+        only[place] = enters[place].all() and not depends_on(later, value)
+    return enters, only
