@@ -16,6 +16,7 @@ from jaxepi.runtime import compiled
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _LONGEST_STEP = 3.0  # in units of `scale_of`: a wild trial point is slow to solve and tells nothing
+_MOST_FAILURES = 20  # a climb that keeps meeting failed solves is crawling along a cliff, at great cost
 _FLAT_EIGENVALUE = 1e-6  # of the Hessian scaled to a unit diagonal
 _FLAT_SD = 10.0  # a standard error on the log or logit scale that says nothing
 
@@ -57,13 +58,13 @@ def maximise(
     memory = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_LBFGS.init, point))))
     here, stalls = Optimum(start, *surface(start), 0), 0
     for _ in range(iterations):
-        if np.abs(here.gradient @ basis).max(initial=0) < tolerance or stalls == 3:
+        if np.abs(here.gradient @ basis).max(initial=0) < tolerance or stalls == 3 or here.failures > _MOST_FAILURES:
             break
         direction, memory = next_direction(memory, point, here.gradient @ basis)
         if not here.gradient @ basis @ direction > 0:
             direction, memory = next_direction(0 * memory, point, here.gradient @ basis)
         length, there = _line_search(surface, here, basis @ direction)
-        stalls = stalls + 1 if there.value - here.value < 1e-10 * (1 + abs(here.value)) else 0
+        stalls = stalls + 1 if there.value - here.value < 1e-4 * tolerance * (1 + abs(here.value)) else 0
         point, here, memory = point + length * direction, there, memory if length else 0 * memory
     return here
 
@@ -73,7 +74,7 @@ def _line_search(surface: Surface, here: Optimum, direction: np.ndarray) -> tupl
     slope, failures = here.gradient @ direction, here.failures
     longest = _LONGEST_STEP / np.abs(direction / scale_of(here.position)).max()
     low, high, length, best = 0.0, np.inf, min(1.0, longest), here
-    for _ in range(25):
+    for _ in range(14):
         position = here.position + length * direction
         value, gradient = surface(position)
         failures += value == -np.inf
