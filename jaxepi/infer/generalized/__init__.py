@@ -1,0 +1,1 @@
+"""Generalised profiling: paths as splines that may break the model's equations, at a price."""

@@ -1,0 +1,77 @@
+"""Numbers read from a fit: parameters, final states, and any function of the model and its path."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.infer.generalized.criterion import Criterion
+from jaxepi.infer.generalized.system import System
+from jaxepi.model.model import Model
+from jaxepi.runtime import compiled
+
+Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""From the unknowns to a value and its gradient."""
+
+
+def quantities_of(criterion: Criterion, given: Any, profiled: Iterable[str]) -> dict[str, Quantity]:
+    """Every parameter, then the quantities that are `given`, then any other that is `profiled`."""
+    if not isinstance(given, Mapping):
+        listed = given if isinstance(given, list | tuple) else [given]
+        given = {getattr(each, "__name__", str(each)): each for each in listed}
+        if len(given) < len(listed):
+            raise InputError("Two `quantities` have the same name. Give them as a dict from names to functions.")
+    labels = criterion.system.parameters.labels
+    for name in labels:
+        if given.get(name, name) != name:
+            raise InputError(f"`quantities` reuses the name of the parameter `{name}`. Choose another.")
+    return {str(name): _quantity(criterion, given.get(name, name)) for name in (*labels, *given, *profiled)}
+
+
+def _quantity(criterion: Criterion, what: Any) -> Quantity:
+    system, size = criterion.system, criterion.size
+    if not callable(what):
+        # The last coefficient of a clamped spline is its final value.
+        labels = [*system.states.labels, *system.parameters.labels]
+        places = {label: size - criterion.states + index for index, label in enumerate(labels)}
+        members = inspect.getmembers(type(system.model), lambda each: isinstance(each, property) or callable(each))
+        methods = {name: each for name, each in members if not name.startswith("_") and not hasattr(Model, name)}
+        if not isinstance(what, str) or what not in places | methods:
+            raise unknown_name("quantity", what, places | methods)
+        if what in places:
+            place = places[what]
+            return lambda unknowns: (unknowns[place], np.eye(1, unknowns.size, place)[0])
+        what = getattr(methods[what], "fget", methods[what])
+
+    grid, name = criterion.splines.grid, getattr(what, "__name__", "quantity")
+    example = np.ones((grid.size, criterion.states)), np.ones(criterion.low.size - size)
+    try:
+        shape = eqx.filter_eval_shape(_value, system, what, grid, *example).shape
+    except KeyError as error:
+        raise unknown_name("state", error.args[0], system.states.names, f"in `{name}`") from None
+    if shape != ():
+        raise InputError(f"`{name}` must return one number, not an array of shape {shape}.")
+    kernel, to_coefficients = _value_and_gradient.bind(system, what, grid), criterion.splines.values.T.tocsr()
+
+    def quantity(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
+        value, (by_state, by_parameter) = kernel(criterion.path(unknowns), unknowns[size:])
+        return float(value), np.append(to_coefficients @ by_state, by_parameter)
+
+    return quantity
+
+
+def _value(system: System, function: Callable[..., Any], grid: Array, states: Array, theta: Array) -> Array:
+    required = sum(each.default is each.empty for each in inspect.signature(function).parameters.values())
+    path = [{"time": grid} | system.states.unpack(states)] if required > 1 else []
+    return jnp.asarray(function(system.model_at(theta), *path), float)
+
+
+@compiled
+def _value_and_gradient(system: System, function: Callable[..., Any], grid: Array, states: Array, theta: Array) -> Any:
+    return jax.value_and_grad(_value, (3, 4))(system, function, grid, states, theta)

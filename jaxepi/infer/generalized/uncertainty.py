@@ -1,0 +1,105 @@
+"""Profiles and the randomised-maximum-likelihood bootstrap, at the fit's weights (Wu et al. 2023, section 3.2)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.stats import chi2
+
+from jaxepi.infer.generalized.criterion import Terms
+from jaxepi.infer.generalized.quantities import Quantity
+from jaxepi.infer.generalized.solver import LEAST_DAMPING, Solution, Solver
+from jaxepi.runtime import in_parallel, progress
+
+_STIFFNESS = 30.0  # of the tether, per standard error
+_MOST_POINTS = 30
+_RAYS = 16
+
+
+class Walk(NamedTuple):
+    """The quantities and the rise of the objective at points that lead away from the fit.
+
+    `end` is where the rise meets the cut-off: ∞ if it never does, and NaN if the solves failed first.
+    """
+
+    values: np.ndarray
+    rises: np.ndarray
+    end: np.ndarray
+
+
+def covariance(solver: Solver, best: Solution, quantities: Sequence[Quantity]) -> np.ndarray:
+    """The Gauss-Newton covariance of some quantities, with coefficients that lie on a bound held there."""
+    unknowns, criterion, normal = best.point.unknowns, solver.criterion, solver.normal(best)
+    free = (unknowns > criterion.low) & (unknowns < criterion.high)
+    free[criterion.size :] = True
+    gradients = np.array([quantity(unknowns)[1] for quantity in quantities])
+    try:
+        return gradients @ np.transpose([normal.solve(each, free, LEAST_DAMPING) for each in gradients])
+    except np.linalg.LinAlgError:
+        return np.full((len(quantities),) * 2, np.inf)
+
+
+def profile(solver: Solver, best: Solution, quantities: Sequence[Quantity], level: float) -> list[Walk]:
+    """Walk down and up in one quantity, or along rays in two, to the edge of the confidence region."""
+    centre = np.array([quantity(best.point.unknowns)[0] for quantity in quantities])
+    spread, size = covariance(solver, best, quantities), np.where(centre == 0, 1.0, np.abs(centre))
+    errors = np.sqrt(np.abs(spread.diagonal()))
+    errors = np.where(errors > 0, np.minimum(errors, size), 0.01 * size)
+    root, directions = np.diag(errors), np.array([[-1.0], [1.0]])
+    if len(quantities) == 2:
+        with np.errstate(all="ignore"):
+            tilt = np.clip(np.nan_to_num(spread[0, 1] / np.sqrt(spread.diagonal().prod())), -0.999, 0.999)
+        root, angles = root @ np.linalg.cholesky([[1, tilt], [tilt, 1]]), np.arange(_RAYS) * 2 * np.pi / _RAYS
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    whiten, goal = np.linalg.inv(root), np.sqrt(chi2.ppf(level, len(quantities)))
+
+    def held_at(target: np.ndarray, unknowns: np.ndarray) -> Solution:
+        """A stiff spring stands in for the constraint. Wherever it comes to rest is exactly on the profile."""
+
+        def tether(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, gradients = map(np.array, zip(*(quantity(unknowns) for quantity in quantities), strict=True))
+            return _STIFFNESS * whiten @ (values - target), _STIFFNESS * (whiten @ gradients).T
+
+        return dataclasses.replace(solver, tether=tether).solve(unknowns)
+
+    def walk(direction: np.ndarray) -> Walk:
+        here, reached, stride, failures = best, 0.0, goal / 4, 0
+        values, rises, heights = [centre], [0.0], [0.0]
+        while len(values) < _MOST_POINTS and heights[-1] < 1.1 * goal and failures < 5:
+            trial = held_at(centre + (reached + stride) * root @ direction, here.point.unknowns)
+            height = np.sqrt(max(trial.objective - best.objective, 0))
+            if not trial.converged or height > heights[-1] + 0.75 * goal:
+                stride, failures = stride / 3, failures + 1
+                continue
+            here, reached = trial, reached + stride
+            value = np.array([quantity(here.point.unknowns)[0] for quantity in quantities])
+            if np.linalg.norm(whiten @ (value - values[-1])) < 1e-3 * stride:  # it can go no further
+                return Walk(np.array(values), np.array(rises), value)
+            stride *= np.clip(goal / 4 / max(height - heights[-1], 1e-9), 0.5, 2)
+            values, rises, heights = [*values, value], [*rises, trial.objective - best.objective], [*heights, height]
+            if reached > 1e3:
+                break
+        if heights[-1] < goal:
+            end = np.full(centre.size, np.nan) if failures == 5 else np.copysign(np.inf, root @ direction)
+        else:
+            climbing = np.append(True, heights[1:] > np.maximum.accumulate(heights)[:-1])
+            end = PchipInterpolator(np.array(heights)[climbing], np.array(values)[climbing])(goal)
+        return Walk(np.array(values), np.array(rises), end)
+
+    return in_parallel(walk, directions)
+
+
+def bootstrap(solver: Solver, best: Solution, draws: int, seed: int) -> list[np.ndarray | None]:
+    """The unknowns after adding its own noise to each datum, equation and penalty. None for a draw that fails."""
+    with progress("Bootstrapping", draws) as advance:
+
+        def draw(number: int) -> np.ndarray | None:
+            normal = np.random.default_rng([seed, number]).standard_normal
+            noise = Terms(*(normal(weight.shape) * (weight > 0) for weight in solver.weights))._replace(joins=0.0)
+            solution = dataclasses.replace(solver, noise=noise).solve(best.point.unknowns)
+            advance(1)
+            return solution.point.unknowns if solution.converged else None
+
+        return in_parallel(draw, range(draws))
