@@ -38,7 +38,7 @@ def by_stream(
     Streams share the dimension `time` if they have the same times. Otherwise each has `<stream>_time`.
     """
     coords = dict(coords or {})
-    rows = {name: problem.rows(name, observed) for name in problem.observe}
+    rows = {name: problem.rows(name, observed) for name in problem.schedules}
     shared = all(np.array_equal(each, next(iter(rows.values()))) for each in rows.values())
     variables = {}
     for name, kept in rows.items():
@@ -59,7 +59,7 @@ def by_time(problem: Problem, arrays: Mapping[str, Any], coords: Mapping[str, An
 
 def stream_rows(problem: Problem, observed: bool = False) -> np.ndarray:
     """The rows of the grid on which any stream has a row, or a datum."""
-    return np.unique(np.concatenate([problem.rows(name, observed) for name in problem.observe]))
+    return np.unique(np.concatenate([problem.rows(name, observed) for name in problem.schedules]))
 
 
 def observed_data(problem: Problem) -> xr.Dataset:
@@ -78,7 +78,7 @@ def data_hash(problem: Problem) -> str:
 
 def provenance(problem: Problem, method: str, seed: Any, **settings: Any) -> dict[str, Any]:
     """The facts that every result of a problem records."""
-    first = problem.data.index if hasattr(problem.data, "index") else problem.data[next(iter(problem.observe))].index
+    first = problem.data.index if hasattr(problem.data, "index") else problem.data[next(iter(problem.schedules))].index
     return {
         "method": method,
         "model": type(problem.model).__name__,
