@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import ComputationError, InputError
+from jaxepi.observe.events import Events
 from jaxepi.problem.parameters import Params, Prior, Transform
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import Run, Seen, StateSpace
@@ -42,7 +43,7 @@ def surface_of(function: Callable[[Array], Array]) -> Surface:
     kernel = _value_and_gradient.bind(function)
 
     def surface(position: np.ndarray) -> tuple[float, np.ndarray]:
-        both = kernel(position)
+        both = np.asarray(kernel(position))
         return (float(both[0]), both[1:]) if np.isfinite(both).all() else (-np.inf, np.zeros_like(position))
 
     return surface
@@ -80,8 +81,8 @@ def starting_position(problem: Problem, transform: Transform, start: Any = None)
         # An earlier fit may rightly have ended on an edge.
         if not hasattr(start, "params") and np.any((params[name] <= low) | (params[name] >= high)):
             raise InputError(
-                f"`{name}` starts at {params[name]}, but an estimate must start strictly between {low} and {high}. "
-                "Give it such a value in the model."
+                f"`{name}` starts at {params[name]}, but an estimate must start strictly between {np.max(low):g} and "
+                f"{np.min(high):g}. Give it such a value in the model."
             )
     return np.nan_to_num(_unconstrain(transform, params), posinf=30.0, neginf=-700.0)
 
@@ -101,8 +102,14 @@ def why_impossible(problem: Problem, params: Params) -> ComputationError:
         return problem.fault_error(run.path.fault, params)
     for name, log_likelihoods in pointwise.items():
         for row in np.flatnonzero(~np.isfinite(log_likelihoods))[:1]:
+            if isinstance(problem.observe, Events):
+                return ComputationError(
+                    f"The model gives no chance to a {name!r} event at or just before "
+                    f"{problem.clock.phrase(problem.space.grid.times[row])[3:]}, as when nobody is infectious. "
+                    f"Check the initial state, and look for missing events.\n{problem.describe_params(params)}"
+                )
             return ComputationError(
-                f"The model cannot explain {name} = {problem.space.streams[name].values[row]} "
+                f"The model cannot explain {name} = {problem.space.streams[name].values[row]:.10g} "
                 f"{problem.clock.phrase(problem.space.grid.times[row])} (it expects "
                 f"{np.round(means[name][row], 4)}), nor at any "
                 "start that was tried. Check the reporting fraction and the initial "

@@ -1,5 +1,6 @@
 """Problem: what every method takes."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -16,24 +17,22 @@ from jaxepi.data.clock import Clock
 from jaxepi.errors import ComputationError, InputError, unknown_name
 from jaxepi.model.fields import REAL, check_value, is_traced, with_arrays
 from jaxepi.model.model import Model
-from jaxepi.model.structure import Structure, check_coverage
-from jaxepi.observe.families import Observation
+from jaxepi.model.structure import Structure
+from jaxepi.observe.events import Events
 from jaxepi.observe.stream import Rows
 from jaxepi.problem.arguments import (
-    check_observe,
     check_pulses_stay,
     check_slopes,
     estimated_names,
     nudged,
     priors_by_leaf,
 )
+from jaxepi.problem.event_table import check_estimable, event_space
 from jaxepi.problem.parameters import Params, Prior, Transform, with_leaves
 from jaxepi.problem.state_space import StateSpace
-from jaxepi.problem.streams import Schedule, check_values, column, lay_on_grid, schedule_of
+from jaxepi.problem.streams import Schedule, stream_space
 from jaxepi.process.base import Process, StochasticProcess
 from jaxepi.process.fault import Fault
-from jaxepi.process.grid import Grid
-from jaxepi.process.simulate import check_start, prepare
 from jaxepi.random.seeds import require_float64
 
 
@@ -46,7 +45,8 @@ class Problem:
         process: How the model moves, such as `ODE()` or `ChainBinomial(dt=0.25)`.
         data: A DataFrame indexed by time, or a dict of Series, each with its own times. NaN is missing.
         t0: When the model's `initial()` holds: a number or a date, like the data's times.
-        observe: An observation model for each column of the data that is to be fitted.
+        observe: An observation model for each column of the data that is to be fitted, or
+            `Events(until=...)` if the data list every event.
         estimate: The parameters to estimate: a list of names, or a dict from names to NumPyro priors.
             A stream's parameter is `"column.field"`, and one inside a module is `"field.inner"`.
         time_unit: For data with dates, the unit of the model's rates: "hour", "day", "week", "month"
@@ -57,7 +57,7 @@ class Problem:
     process: Process
     data: Any
     t0: Any
-    observe: Mapping[str, Observation]
+    observe: Any
     estimate: Mapping[str, Any] | Sequence[str] = ()
     time_unit: str = "day"
 
@@ -71,34 +71,18 @@ class Problem:
     def __post_init__(self) -> None:
         require_float64()
         define = functools.partial(object.__setattr__, self)
-        check_observe(self.observe)
         clock = Clock.starting(self.t0, self.time_unit)
         t0 = float(clock.to_model_time([self.t0], "`t0`")[0])
-        schedules = {
-            name: schedule_of(name, column(self.data, name), family, clock, t0) for name, family in self.observe.items()
-        }
-        last = max(schedule.times[-1] for schedule in schedules.values())
-        model, process, structure = prepare(self.model, self.process, t0, last)
-        families = with_arrays(dict(self.observe))
-        for name, family in families.items():
-            family.projection.check(structure, f"in the stream {name!r}")
-            check_coverage({name: family}, schedules[name].times[0], schedules[name].times[-1])
-            check_values(name, schedules[name], family, clock, t0)
-        grid = Grid.covering(
-            model, structure, t0, [times for each in schedules.values() for times in (each.times, each.opens)]
-        )
-        space = StateSpace(
-            model,
-            process,
-            grid,
-            {name: lay_on_grid(schedules[name], families[name], grid) for name in schedules},
-        )
+        build = event_space if isinstance(self.observe, Events) else stream_space
+        space, structure, schedules = build(self.model, self.process, self.data, self.observe, clock, t0)
+        model, last = space.model, float(space.grid.times[-1])
         priors = priors_by_leaf(self.estimate, space.parameters())
         leaves = {name: space.parameters()[name] for name in priors}
         given = {name: prior for name, prior in priors.items() if prior is not None}
         prior = with_arrays(Prior.of(given, leaves))
-        check_start(model, process, t0)
         check_pulses_stay(model, {name: nudged(leaf.value) for name, leaf in leaves.items()}, t0)
+        if isinstance(self.observe, Events):
+            check_estimable(model, leaves, t0, last)
         if not self.is_stochastic:
             check_slopes(model, leaves, t0, last)
 
@@ -109,7 +93,7 @@ class Problem:
             if isinstance(self.data, Mapping)
             else self.data.copy(),
         )
-        define("observe", dict(self.observe))
+        define("observe", copy.copy(self.observe))
         define(
             "estimate",
             dict(self.estimate) if isinstance(self.estimate, Mapping) else estimated_names(self.estimate),
@@ -132,6 +116,8 @@ class Problem:
     def with_params(self, params: Mapping[str, Any]) -> Self:
         """A copy whose model and observation models hold these values, such as a fit's `params`."""
         values = self._as_arrays(params)
+        if isinstance(self.observe, Events):
+            return self.replace(model=with_leaves(self.space.model, values))
         observe = with_leaves(with_arrays(dict(self.observe)), values)
         return self.replace(
             model=with_leaves(self.space.model, values),
@@ -146,8 +132,8 @@ class Problem:
 
     @property
     def is_stochastic(self) -> bool:
-        """Whether the process is random, so that the likelihood needs a particle filter."""
-        return isinstance(self.process, StochasticProcess)
+        """Whether the process is random and partly hidden, so that the likelihood needs a particle filter."""
+        return isinstance(self.process, StochasticProcess) and not isinstance(self.observe, Events)
 
     @property
     def has_priors(self) -> bool:
@@ -180,7 +166,7 @@ class Problem:
         return self._free.constrain(jnp.asarray(position))
 
     def log_likelihood(self, params: Mapping[str, Any] | None = None) -> Array:
-        """An ODE's log-likelihood, constants included, with any parameters changed. −∞ if the solve fails."""
+        """The exact log-likelihood of an ODE or of events, constants included. −∞ if the solve fails."""
         self.require_deterministic("log_likelihood")
         return _log_likelihood(self.space, self.checked(params or {}))
 
@@ -214,6 +200,9 @@ class Problem:
 
         def model(observed: bool = True) -> None:
             space = self.space.with_params({name: numpyro.sample(name, prior) for name, prior in priors.items()})
+            if isinstance(self.observe, Events):
+                numpyro.factor("events", space.log_likelihood())
+                return
             run = space.run()
             for name, stream in space.streams.items():
                 rows = self.rows(name, observed=True)
@@ -263,6 +252,8 @@ class Problem:
 
     def require_stochastic(self, method: str) -> None:
         """Refuse a deterministic process for a method that needs particles."""
+        if isinstance(self.observe, Events):
+            raise InputError(f"`{method}` is for hidden events. With all of them observed, use `mle` or `nuts`.")
         if not self.is_stochastic:
             raise InputError(
                 f"`{method}` needs a stochastic process, not {type(self.process).__name__}. Use `mle`, "

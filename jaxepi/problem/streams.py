@@ -10,11 +10,17 @@ from numpyro.distributions import constraints
 
 from jaxepi.data.clock import Clock
 from jaxepi.errors import InputError, JaxepiWarning, unknown_name
-from jaxepi.model.fields import at_time, on_device
+from jaxepi.model.fields import at_time, on_device, with_arrays
+from jaxepi.model.model import Model
+from jaxepi.model.structure import Structure, check_coverage
 from jaxepi.observe.families import Observation
 from jaxepi.observe.projections import Incidence
 from jaxepi.observe.stream import Stream
+from jaxepi.problem.arguments import check_observe
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.process.base import Process
 from jaxepi.process.grid import Grid, rounding_slack
+from jaxepi.process.simulate import check_start, prepare
 
 _SUSPICIOUS_WINDOW = 1.5  # times the longest later window
 _TIME_COLUMNS = ("time", "t", "date", "day", "week", "biweek", "month", "year")
@@ -26,6 +32,25 @@ class Schedule(NamedTuple):
     times: np.ndarray
     values: np.ndarray
     opens: np.ndarray
+
+
+def stream_space(
+    model: Model, process: Process, data: Any, observe: Any, clock: Clock, t0: float
+) -> tuple[StateSpace, Structure, dict[str, Schedule]]:
+    """Check the model and the data against each other, and put both on one grid."""
+    check_observe(observe)
+    schedules = {name: schedule_of(name, column(data, name), family, clock, t0) for name, family in observe.items()}
+    model, process, structure = prepare(model, process, t0, max(each.times[-1] for each in schedules.values()))
+    check_start(model, process, t0)
+    families = with_arrays(dict(observe))
+    for name, family in families.items():
+        family.projection.check(structure, f"in the stream {name!r}")
+        check_coverage({name: family}, schedules[name].times[0], schedules[name].times[-1])
+        check_values(name, schedules[name], family, clock, t0)
+    times = [each for schedule in schedules.values() for each in (schedule.times, schedule.opens)]
+    grid = Grid.covering(model, structure, t0, times)
+    streams = {name: lay_on_grid(schedules[name], families[name], grid) for name in schedules}
+    return StateSpace(model, process, grid, streams), structure, schedules
 
 
 def column(data: Any, name: str) -> pd.Series:
@@ -120,7 +145,7 @@ def check_values(name: str, schedule: Schedule, family: Observation, clock: Cloc
             f"{first_window / (times[1] - times[0]):.3g} times as long as the next. "
             "Say when it opens, with `Incidence(..., since=...)`.",
             JaxepiWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -1,0 +1,179 @@
+"""Checking a table of events, and laying it out for the likelihood."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxepi.data.clock import Clock
+from jaxepi.errors import InputError, JaxepiWarning, unknown_name
+from jaxepi.model.fields import at_time, on_device, with_arrays
+from jaxepi.model.model import Model, initial_state, jump_times, transfer
+from jaxepi.model.structure import Structure, element_labels
+from jaxepi.observe.families import Poisson
+from jaxepi.observe.projections import Cumulative
+from jaxepi.problem.arguments import nudged
+from jaxepi.problem.event_space import EventSpace, Record
+from jaxepi.problem.parameters import Leaf, with_leaves
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.problem.streams import Schedule, lay_on_grid
+from jaxepi.process.base import Process
+from jaxepi.process.gillespie import Gillespie
+from jaxepi.process.grid import Grid, rounding_slack
+from jaxepi.process.ode import ODE
+from jaxepi.process.simulate import check_start, prepare
+
+_ROWS = 100  # of the running counts that results show
+
+
+def event_space(
+    model: Model, process: Process, data: Any, observe: Any, clock: Clock, t0: float
+) -> tuple[StateSpace, Structure, dict[str, Schedule]]:
+    """The likelihood of the events in `data`, and the running count of each flow and pulse."""
+    if not isinstance(process, Gillespie):
+        raise InputError(
+            f"`Events` needs `process=Gillespie()`, not {type(process).__name__}, which has no single events. "
+            "For another process, count the events and observe their `Incidence`."
+        )
+    until = float(clock.to_model_time([observe.until], "`until`")[0])
+    if until <= t0:
+        raise InputError(f"Observation ends {clock.phrase(until)}, but `until` must come after `t0`.")
+    model, process, structure = prepare(model, process, t0, until)
+    check_start(model, process, t0)
+    times, names, elements = _read(data, structure, clock, t0, until)
+    grid = Grid.covering(model, structure, t0, [np.linspace(t0, until, _ROWS + 1)[1:]])
+    record = _record(on_device(model), structure, grid, clock, times, names, elements)
+    limits = grid.times + rounding_slack(t0, until)
+    schedules = {
+        name: Schedule(grid.times, np.searchsorted(times[names == name], limits).astype(float), np.empty(0))
+        for name in structure.counted
+    }
+    streams = {
+        name: lay_on_grid(each, with_arrays(Poisson(Cumulative(name))), grid) for name, each in schedules.items()
+    }
+    return EventSpace(model, process, grid, streams, record, with_arrays(ODE())), structure, schedules
+
+
+def check_estimable(model: Model, leaves: Mapping[str, Leaf], t0: float, until: float) -> None:
+    """Refuse parameters in which an event likelihood is a staircase, so that no gradient can find them."""
+
+    def effects(changes: Mapping[str, Any]) -> dict[str, list[Any]]:
+        changed = on_device(with_leaves(model, changes))
+        return {
+            "initial state, which events take as known": jax.tree.leaves(initial_state(changed, t0)),
+            "time of a jump, and the likelihood steps at every event": [jump_times(changed, t0, until)],
+        }
+
+    original = effects({})
+    for name, leaf in leaves.items():
+        for label, values in effects({name: nudged(leaf.value)}).items():
+            if not all(map(np.array_equal, values, original[label])):
+                raise InputError(f"`{name}` sets the {label}. Fix it, and compare fits at several values.")
+
+
+def _read(data: Any, structure: Structure, clock: Clock, t0: float, until: float) -> tuple[np.ndarray, ...]:
+    """Each event's model time, the name of its flow or pulse, and its element."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"Events must be a DataFrame with columns `time` and `flow`, not {type(data).__name__}.")
+    table = data.reset_index() if data.index.name == "time" and "time" not in data else data
+    for name in ("time", "flow"):
+        if name not in table:
+            raise unknown_name("column", name, table.columns, "in the table of events")
+    if "replicate" in table and table["replicate"].nunique() > 1:
+        raise InputError("The events come from several replicates. Select one, as in `events[events.replicate == 0]`.")
+    times = clock.to_model_time(table["time"], "The events' `time`") if len(table) else np.empty(0)
+    causes = {
+        "before the event above it. Sort the table by time": np.diff(times, prepend=-np.inf) < 0,
+        "before `t0`. Start earlier, or put it in the initial state": times < t0,
+        "after `until`. Observe for longer, or drop it": times > until + rounding_slack(t0, until),
+    }
+    for cause, bad in causes.items():
+        for row in np.flatnonzero(bad)[:1]:
+            raise InputError(f"Event {row + 1} happens {clock.phrase(times[row])}, {cause}.")
+
+    known = {
+        label: (name, element)
+        for name, shape in structure.counted.items()
+        for element, label in enumerate(element_labels(name, shape))
+    }
+    for label in table["flow"].unique():
+        if label not in known:
+            raise unknown_name("flow", label, known, "in the table of events")
+    names, elements = (np.array([known[label][part] for label in table["flow"]]) for part in (0, 1))
+    declared = getattr(table["flow"].dtype, "categories", table["flow"].unique())
+    _warn_of_gaps({known[label][0] for label in declared if label in known}, structure.flows, times, names)
+    return np.minimum(times, until), names.astype(str), elements.astype(int)
+
+
+def _warn_of_gaps(listed: set[str], flows: Iterable[str], times: np.ndarray, names: np.ndarray) -> None:
+    if absent := [name for name in flows if name not in listed]:
+        warnings.warn(
+            f"The table has no {', '.join(absent)} event, so the likelihood takes it that none happened. If they were "
+            "not recorded, observe counts instead; if there were none, list the flow among the column's categories.",
+            JaxepiWarning,
+            stacklevel=6,
+        )
+    if ties := int((np.diff(times[np.isin(names, list(flows))]) == 0).sum()):
+        warnings.warn(
+            f"{ties} events share a time with the one before, and are taken in the table's order. If times are "
+            "rounded to more than a small part of a generation, observe counts instead.",
+            JaxepiWarning,
+            stacklevel=6,
+        )
+
+
+def _record(model: Model, structure: Structure, grid: Grid, clock: Clock, *events: np.ndarray) -> Record:
+    times, names, elements = events
+    start = {name: np.round(size) for name, size in initial_state(model, grid.t0).items()}
+    now = at_time(model, grid.t0)
+    routes: dict[str, Any] = {**now.flows(grid.t0, initial_state(model, grid.t0)), **now.interventions()}
+    moved = {name: np.zeros((len(grid), int(np.prod(shape)))) for name, shape in structure.pulses.items()}
+    for name in moved:
+        mine = names == name
+        rows = grid.rows_of(times[mine])
+        on_time = np.abs(grid.times[rows] - times[mine]) <= rounding_slack(grid.t0, grid.times[-1])
+        for time in times[mine][~(on_time & grid.intervals.pulses[name][rows])][:1]:
+            raise InputError(f"The pulse {name!r} moves someone {clock.phrase(time)}, which is not one of its times.")
+        np.add.at(moved[name], (rows, elements[mine]), 1)
+
+    # Each row of the grid ends with a stretch for each pulse, and one more; tables of similar length share a shape.
+    single = np.isin(names, list(structure.flows))
+    closing = np.repeat(grid.times, len(moved) + 1)
+    padding = 2 ** int(np.ceil(np.log2(max(single.sum(), 256)))) - single.sum()
+    ends = np.concatenate([times[single], closing, np.full(padding, grid.times[-1])])
+    order = np.argsort(ends, kind="stable")
+    place = np.argsort(order)
+    at_event, at_close = place[: single.sum()], place[single.sum() :][: closing.size].reshape(len(grid), -1)
+
+    happened = {name: np.full(ends.size, -1) for name in structure.flows}
+    counts = {name: np.zeros((ends.size, int(np.prod(shape)))) for name, shape in structure.counted.items()}
+    for name in happened:
+        mine = names[single] == name
+        happened[name][at_event[mine]] = elements[single][mine]
+        counts[name][at_event[mine], elements[single][mine]] = 1
+    for index, name in enumerate(moved):
+        counts[name][at_close[:, index]] = moved[name]
+    before = {name: (each.cumsum(0) - each).reshape(-1, *structure.counted[name]) for name, each in counts.items()}
+    nobody: Any = {name: np.zeros_like(size) for name, size in start.items()}
+    changes = jax.tree.map(np.asarray, jax.vmap(lambda counts: transfer(nobody, routes, counts))(before))
+    _refuse_overdrafts(start, changes, counts, ends[order], clock)
+    pulsed = {
+        name: (changes[routes[name].source][at_close[:, index]], moved[name].reshape(-1, *structure.pulses[name]))
+        for index, name in enumerate(moved)
+    }
+    return Record(ends[order], np.searchsorted(grid.times, ends[order]), changes, happened, pulsed)
+
+
+def _refuse_overdrafts(start: Any, changes: Any, counts: Any, ends: np.ndarray, clock: Clock) -> None:
+    overdrawn = {name: (start[name] + each < 0).reshape(len(ends), -1).any(1) for name, each in changes.items()}
+    firsts = {name: int(each.argmax()) - 1 for name, each in overdrawn.items() if each.any()}
+    if firsts:
+        source = min(firsts, key=firsts.__getitem__)
+        flow = next(name for name, each in counts.items() if each[firsts[source]].any())
+        raise InputError(
+            f"The {flow!r} event {clock.phrase(ends[firsts[source]])} takes someone from {source!r}, which is empty "
+            "by then. Check the initial state, and look for missing or repeated events."
+        )
