@@ -24,9 +24,14 @@ class JaxepiWarning(UserWarning):
 
 def nearest(name: object, valid: Iterable[str], cutoff: float = 0.4) -> str | None:
     """The valid name most like `name`, if any is at least `cutoff` alike, on a scale from 0 to 1."""
-    folded = {each.casefold(): each for each in valid}
-    matches = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=cutoff)
-    return folded[matches[0]] if matches else None
+    folded, typed = {each.casefold(): each for each in valid}, str(name).casefold()
+
+    def likeness(match: str) -> float:  # swapped letters are common, and a wrong first letter is rare
+        matcher = difflib.SequenceMatcher(None, match, typed)
+        return matcher.ratio() + matcher.quick_ratio() + 0.1 * (match[:1] == typed[:1])
+
+    matches = difflib.get_close_matches(typed, folded, n=5, cutoff=cutoff)
+    return folded[max(matches, key=likeness)] if matches else None
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[object], where: str = "") -> InputError:

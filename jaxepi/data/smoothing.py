@@ -25,17 +25,20 @@ def smoothing_spline(x: Any, y: Any, *, df: float | None = None) -> interpolate.
 
     # One decomposition diagonalises every penalty weight, and stays accurate as the weight nears 0.
     rough, vectors = linalg.eigh(penalty, gram + penalty)
+    # Modes beyond one for each point vanish at all of them. Kept, they would only amplify rounding.
+    rough, vectors = np.maximum(rough[: x.size], 0), vectors[:, : x.size]
     modes = design @ vectors
     seen, signal = (modes**2).sum(axis=0), modes.T @ y
+    unseen = 0.0 if seen.size == x.size else np.sum((y - modes @ (signal / seen)) ** 2)
 
     def gains(spar: float) -> np.ndarray:
-        return 1 / (seen + 256 ** (3 * spar - 1) * np.maximum(rough, 0))
+        return 1 / (seen + 256 ** (3 * spar - 1) * rough)
 
     def criterion(spar: float) -> float:
-        used = seen @ gains(spar)
         if df is not None:
-            return 3 + (df - used) ** 2
-        return np.mean((y - modes @ (gains(spar) * signal)) ** 2) / (1 - used / x.size) ** 2
+            return 3 + (df - seen @ gains(spar)) ** 2
+        shrinkage = 256 ** (3 * spar - 1) * rough * gains(spar)  # 1 − seen × gains, without its cancellation
+        return (unseen + shrinkage**2 @ (signal**2 / seen)) / (x.size - seen.size + shrinkage.sum()) ** 2
 
     if df == x.size:
         return interpolate.make_interp_spline(x, y, bc_type="natural")
