@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -16,6 +17,7 @@ from jaxepi.model.model import Model, current_flows, initial_state, jump_times, 
 from jaxepi.process import runge_kutta
 from jaxepi.process.base import Move, Process, fire_pulses
 from jaxepi.process.fault import STEP_LIMIT, Fault, initial_fault, rate_fault
+from jaxepi.process.fusion import argsort, fused
 from jaxepi.process.grid import Grid, Interval, time_nudge
 from jaxepi.process.mean_field import RATE_SLACK, mean_flows, not_negative
 from jaxepi.process.runge_kutta import SMALLEST_STEP, Progress
@@ -86,9 +88,11 @@ def _solution_jvp(primals: Any, tangents: Any, *, counted: tuple[str, ...]) -> A
 
     if position.size > _FORWARD_MODE_UP_TO:
         return jax.jvp(lambda flat: solve(flat, reverse=True), (position,), (direction,))
-    solution, jacobian = jax.vmap(lambda basis: jax.jvp(solve, (position,), (basis,)), out_axes=(None, -1))(
-        jnp.eye(position.size)
-    )
+
+    def with_jacobian(flat: Array) -> Any:
+        return jax.vmap(lambda basis: jax.jvp(solve, (flat,), (basis,)), out_axes=(None, -1))(np.eye(flat.size))
+
+    solution, jacobian = fused(with_jacobian, position)
     return solution, jax.tree.map(lambda columns: (columns * direction).sum(-1), jacobian)
 
 
@@ -160,13 +164,13 @@ def _cut_at_jumps(model: Model, grid: Grid) -> tuple[Interval, Array, Any]:
     jumps = jump_times(model, *grid.jump_span)
     # Not `clip`, which would halve the gradient for a jump exactly at t0.
     ends = jnp.append(grid.times, jnp.where(jumps < grid.t0, grid.t0, jnp.minimum(jumps, grid.times[-1])))
-    order = jnp.argsort(ends, stable=True)
+    order = argsort(ends)
     ends = ends[order]
     pulses = {name: jnp.pad(fires, (0, jumps.size))[order] for name, fires in grid.intervals.pulses.items()}
     return (
         Interval(jnp.append(grid.t0, ends[:-1]), ends, pulses),
         order < len(grid),
-        jnp.argsort(order)[: len(grid)],
+        argsort(order)[: len(grid)],
     )
 
 
@@ -179,7 +183,7 @@ def _integrate(
     reverse: bool,
 ) -> Progress:
     """Solve over the unit interval. A `first_step` of 0 skips the work."""
-    if runge_kutta.is_unrollable(ode.solver) and ode.dt is None and not reverse:
+    if runge_kutta.is_explicit(ode.solver) and ode.dt is None and not reverse:
         return runge_kutta.integrate(ode.solver, field, state, first_step, ode.rtol, ode.atol, ode.max_steps)
     if ode.dt is None:
         controller: Any = diffrax.PIDController(ode.rtol, ode.atol, dtmin=SMALLEST_STEP, force_dtmin=False)

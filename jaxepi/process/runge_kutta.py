@@ -1,6 +1,6 @@
 """A lean loop for Diffrax's adaptive explicit solvers.
 
-Small systems spend their time on bookkeeping, not on rates. Unrolling the solver's tableau and keeping
+Small systems spend their time on bookkeeping, not on rates. Looping over the solver's tableau and keeping
 nothing but the state makes a gradient several times faster than `diffeqsolve`, and quicker to compile.
 It supports forward-mode derivatives only.
 """
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 SMALLEST_STEP = 1e-13
@@ -24,7 +25,7 @@ class Progress(NamedTuple):
     step_size: Array
 
 
-def is_unrollable(solver: Any) -> bool:
+def is_explicit(solver: Any) -> bool:
     """Whether `solver` is an explicit Runge-Kutta method with an error estimate."""
     return isinstance(solver, diffrax.AbstractERK) and isinstance(solver.tableau, diffrax.ButcherTableau)
 
@@ -40,21 +41,25 @@ def integrate(
 ) -> Progress:
     """Solve d state / ds = field(s, state) from s = 0 to 1, rejecting inexact and non-finite steps."""
     tableau, order = solver.tableau, solver.order(None)
+    nodes = np.append(0.0, tableau.c)
+    weights = np.array([np.pad(row, (0, nodes.size - len(row))) for row in [np.empty(0), *tableau.a_lower]])
 
     def attempt(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
         (state, reached, wanted), attempts = carry
         is_last = wanted * 1.01 >= 1 - reached
         size = jnp.where(is_last, 1 - reached, wanted)
-        slopes = [field(reached, state)]
 
-        def combine(weights: Any) -> Array:
-            return size * sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight)
+        def combine(weights: Any, slopes: Array) -> Array:
+            return size * (weights[:, None] * slopes).sum(0)
 
-        for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
-            stage = state + combine(weights)
-            slopes.append(field(reached + float(node) * size, stage))
-        after = stage if tableau.ssal else state + combine(tableau.b_sol)
-        errors = jnp.abs(combine(tableau.b_error)) / (atol + rtol * jnp.maximum(jnp.abs(state), jnp.abs(after)))
+        def stage(slopes: Array, each: Any) -> tuple[Array, None]:
+            index, node, row = each
+            slope = field(reached + node * size, state + combine(row, slopes))
+            return jnp.where(np.arange(nodes.size)[:, None] == index, slope, slopes), None
+
+        slopes, _ = lax.scan(stage, jnp.zeros((nodes.size, state.size)), (np.arange(nodes.size), nodes, weights))
+        after = state + combine(tableau.b_sol, slopes)
+        errors = jnp.abs(combine(tableau.b_error, slopes)) / (atol + rtol * jnp.maximum(jnp.abs(state), jnp.abs(after)))
         error = lax.stop_gradient(jnp.where(errors < jnp.inf, errors, jnp.inf).max())
         accepted = error <= 1
         proposed = size * jnp.clip(0.9 * jnp.exp(-jnp.log(error) / order), 0.2, 10.0)
