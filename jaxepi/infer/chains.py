@@ -51,7 +51,7 @@ def run_chains(
     step: Step,
     retune: Retune,
     target: Any,
-    states: Sequence[Any],
+    starts: Sequence[Any],
     seed: Seed,
     lengths: Lengths,
     block: int,
@@ -62,7 +62,7 @@ def run_chains(
     on the number of cores. Returns the last states, and the kept records stacked by chain and draw. A record
     is a dict; its "path", if any, is thinned by `path_stride`.
     """
-    kernel, states, done = _run_block.bind(step, block, target, seed), list(states), 0
+    kernel, states, done = _run_block.bind(step, block, target, seed), list(starts), 0
     with progress(name, lengths.chains * (lengths.warmup + lengths.draws)) as advance:
 
         def run(count: int, adapting: bool) -> list[Any]:

@@ -66,7 +66,7 @@ def invert(uniform: Array, first_term: Array, ratio: Callable[[Array], Array], l
     def going(left: Array, term: Array) -> Array:
         return (left > term) & (term > _NEGLIGIBLE_TERM)
 
-    def block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def block(carry: Any) -> Any:
         start, count, left, term = carry
         for offset in range(_TERMS_PER_BLOCK):
             count += going(left, term)

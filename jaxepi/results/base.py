@@ -123,9 +123,9 @@ def load(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Any:
         problem: The problem it came from, if you want to go on from it with another method.
     """
     stored = storage.read(path)
-    for name in jaxepi.__all__:  # importing a kind of result registers it
-        if stored.kind not in Result.kinds:
-            getattr(jaxepi, name)
+    if stored.kind not in Result.kinds:
+        getattr(jaxepi, stored.kind, None)  # importing a kind of result registers it
+        getattr(jaxepi.classic, stored.kind, None)
     if stored.kind not in Result.kinds:
         raise InputError(f"{path} holds a {stored.kind!r}, which this version of jaxepi lacks. Upgrade jaxepi.")
     if problem is not None:

@@ -87,7 +87,7 @@ def test_the_warm_up_windows_add_up(warmup):
         (lambda: je.nuts(boarding_school(process=je.ChainBinomial(0.5))), "pgas"),
         (lambda: je.nuts(boarding_school(), draws=0.5), "`draws`"),
         (lambda: je.nuts(boarding_school(), seed="x"), "`seed`"),
-        (lambda: je.nuts(boarding_school(estimate={"beta": dist.Uniform(2, 3)})), "strictly between 2.0 and 3.0"),
+        (lambda: je.nuts(boarding_school(estimate={"beta": dist.Uniform(2, 3)})), "strictly between 2 and 3"),
     ],
 )
 def test_bad_arguments_are_named_before_anything_compiles(call, message):

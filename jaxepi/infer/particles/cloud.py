@@ -39,8 +39,8 @@ class Outcome(NamedTuple):
 class FilterInfo(NamedTuple):
     """One row's estimate of the conditional log-likelihood, and its effective number of particles."""
 
-    log_likelihood: Array
-    ess: Array
+    log_likelihood: Any
+    ess: Any
 
     @classmethod
     def from_log_weights(cls, log_weights: Array) -> Self:
@@ -126,7 +126,7 @@ def conditional_systematic(log_weights: Array, first_ancestor: Array, seed: Seed
     weights = relative_weights(log_weights)
     cumulative = jnp.cumsum(weights)
     tooth = (cumulative[first_ancestor] - uniform(seed) * weights[first_ancestor]) / cumulative[-1] * weights.size
-    return jnp.roll(_comb(cumulative, tooth % 1), -tooth.astype(int)).at[0].set(first_ancestor)
+    return jnp.roll(_comb(cumulative, tooth % 1), -tooth.astype(int)).at[0].set(first_ancestor.astype(jnp.int32))
 
 
 def choose(log_weights: Array, seed: Seed) -> Array:

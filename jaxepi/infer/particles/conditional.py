@@ -32,7 +32,10 @@ def conditional_sweep(
 
     def step(scored: Scored, cloud: Cloud, row: Array, seed: Seed) -> tuple[Scored, Cloud, Outcome, Array]:
         here = take(scored, row)
-        kept = Cloud(here.path.compartments, here.tallies), Outcome(*here.path, here.log_likelihood, Fault.none())
+        kept = (
+            Cloud(here.path.compartments, here.tallies),
+            Outcome._make([*here.path, here.log_likelihood, Fault.none()]),
+        )
         cloud, outcome = jax.tree.map(
             lambda many, one: many.at[0].set(one), propagate(space, cloud, row, fold(seed, 0)), kept
         )

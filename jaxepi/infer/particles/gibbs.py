@@ -89,8 +89,8 @@ def _update(gibbs: Gibbs, replica: Replica, power: Array, seed: Seed, adapting: 
         return Current(position, sweep), tuned, statistics, gradient
 
     def wait_for_path() -> tuple[Current, Tuning, dict[str, Array], Array]:
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), given_path.eval_shape()[2:])
-        return current, tuning, *blank
+        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), given_path.eval_shape())
+        return current, tuning, blank[2], blank[3]
 
     current, tuning, statistics, gradient = lax.cond(has_path, given_path, wait_for_path)
     sweep_renewal = has_path & (current.sweep.slots != 0)

@@ -11,7 +11,7 @@ from jaxepi.infer.mle import scattered
 from jaxepi.infer.objective import natural_values, starting_position
 from jaxepi.infer.particles.estimate import stochastic_fit, trace_group
 from jaxepi.infer.particles.filter import log_mean_exp, require_room
-from jaxepi.infer.particles.perturbed import PRESETS, Cooling, Searcher
+from jaxepi.infer.particles.perturbed import PRESETS, Cooling, Searcher, settled
 from jaxepi.problem.problem import Problem
 from jaxepi.random.seeds import Seed, as_seed, fold
 from jaxepi.results import layout
@@ -80,12 +80,12 @@ def if2(
             return (
                 means,
                 perturbed,
-                log_mean_exp(searcher.log_likelihoods(means[-1], fold(fold(root_seed, 2), index), replicates)),
+                log_mean_exp(searcher.log_likelihoods(settled(means), fold(fold(root_seed, 2), index), replicates)),
             )
 
         positions, perturbed, clean = map(np.array, zip(*in_parallel(search, range(count)), strict=True))
 
-    ends, (logliks, errors) = positions[:, -1], clean.T
+    ends, (logliks, errors) = settled(positions), clean.T
     basins = _basins(searcher, ends, logliks, errors, fold(root_seed, 3), replicates)
     columns = {"loglik": logliks, "loglik_se": errors, "basin": basins}
     table = {name: ("start", values) for name, values in columns.items()} | {

@@ -112,7 +112,7 @@ def row_log_density(space: StateSpace, row: Array, before: Compartments, counts:
     longest = len(next(iter(steps.counts.values())))
     earlier = np.tri(longest, k=-1)
 
-    def score(index: Array, step: Step, is_earlier: Array) -> Array:
+    def score(index: Array, step: Step, is_earlier: Any) -> Array:
         so_far = {name: (each.T * is_earlier).sum(-1).T for name, each in steps.counts.items()}
         return step_log_density(space, row, index, transfer(before, routes, so_far), step)
 
@@ -133,7 +133,7 @@ class Scored(NamedTuple):
     path: Path
     tallies: Tallies
     log_density: Array
-    log_likelihood: Array
+    log_likelihood: Any
 
 
 def score(space: StateSpace, path: Path, start: Cloud, first: Any = 0) -> Scored:

@@ -38,21 +38,21 @@ PRESETS = {"scout": Cooling(50, 0.4, 0.5), "refine": Cooling(50, 0.15, 0.1)}
 @compiled
 def _pass(
     space: StateSpace, transform: Transform, swarm: Any, at_start: Any, per_row: Any, seed: Any
-) -> tuple[Array, Array]:
-    """One iteration of IF2 (Ionides et al. 2015): the swarm after it, and the perturbed log-likelihood."""
+) -> tuple[Any, Any, Any]:
+    """One iteration of IF2 (Ionides et al. 2015): the last swarm, its mean over the pass, and the likelihood."""
 
     def perturb(swarm: Array, sd: Array, seed: Seed) -> Array:
         return swarm + sd * normal(split(seed, swarm.shape))
 
-    def step(cloud: Cloud, row: Array) -> tuple[Cloud, Array]:
+    def step(cloud: Cloud, row: Array) -> tuple[Cloud, Any]:
         row_seed = fold(fold(seed, 1), row)
         position = perturb(cloud.position, per_row * space.is_observed(row), fold(row_seed, 0))  # type: ignore[arg-type]
         cloud, outcome, _ = filter_step(space, cloud._replace(position=position), row, fold(row_seed, 1), transform)
-        return cloud, FilterInfo.from_log_weights(outcome.log_weights).log_likelihood
+        return cloud, (cloud.position.mean(0), FilterInfo.from_log_weights(outcome.log_weights).log_likelihood)  # type: ignore[union-attr]
 
     cloud, _ = initial_cloud(space, len(swarm), transform, perturb(swarm, at_start, fold(seed, 0)))
-    cloud, log_likelihoods = lax.scan(step, cloud, jnp.arange(len(space.grid)))
-    return cloud.position, log_likelihoods.sum()  # type: ignore[return-value]
+    cloud, (means, log_likelihoods) = lax.scan(step, cloud, jnp.arange(len(space.grid)))
+    return cloud.position, means.mean(0), log_likelihoods.sum()
 
 
 class Searcher:
@@ -72,7 +72,7 @@ class Searcher:
         scales: Any = 1.0,
         advance: Callable[[float], None] = lambda _: None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The swarm's mean from the start to the last iteration, and each pass's perturbed log-likelihood.
+        """The start and the swarm's mean over each pass, and each pass's perturbed log-likelihood.
 
         `scales` multiplies each coordinate's perturbations; 0 holds it fixed.
         """
@@ -85,10 +85,10 @@ class Searcher:
         seeds = np.random.default_rng(int(seed)).integers(2**64, size=len(sizes), dtype=np.uint64)
         for size, each in zip(sizes, seeds, strict=True):
             sd = size * scales * scale_of(position)
-            swarm, log_likelihood = self._kernel(
+            swarm, mean, log_likelihood = self._kernel(
                 swarm, sd * self._only_start, sd * ~self._only_start / np.sqrt(self._rows), each
             )
-            means.append(swarm.mean(0))
+            means.append(mean)
             log_likelihoods.append(float(log_likelihood))
             advance(1)
         return np.array(means), np.array(log_likelihoods)
@@ -97,4 +97,9 @@ class Searcher:
         """Clean filters: the same kernel with no perturbation at all."""
         swarm = np.tile(position, (self.particles, 1))
         seeds = np.random.default_rng(int(seed)).integers(2**64, size=replicates, dtype=np.uint64)
-        return np.array([float(self._kernel(swarm, 0 * position, 0 * position, each)[1]) for each in seeds])
+        return np.array([float(self._kernel(swarm, 0 * position, 0 * position, each)[2]) for each in seeds])
+
+
+def settled(means: np.ndarray) -> np.ndarray:
+    """The estimate from a search: the average of its last fifth. One pass alone still follows its own noise."""
+    return means[..., -max(means.shape[-2] // 5, 1) :, :].mean(-2)

@@ -1,0 +1,71 @@
+"""jaxepi, through its public API."""
+
+import numpy as np
+import pandas as pd
+
+import jaxepi as je
+from benchmarks import problems
+
+
+def london_filter(particles, replicates):
+    problem = je.zoo.uk_measles("London")
+    return lambda seed: je.particle_filter(problem, particles, replicates, seed).logliks.tolist()
+
+
+def london_if2(particles, iterations):
+    from jaxepi.infer.particles.perturbed import Cooling, Searcher  # one search alone, without the clean filters
+    from jaxepi.runtime import in_parallel
+
+    problem = je.zoo.uk_measles("London")
+    searcher, start = Searcher(problem, particles), np.asarray(problem.unconstrain())
+    schedule = [Cooling(iterations, 0.005 * np.sqrt(730), 0.5)]
+    return lambda seed: in_parallel(
+        lambda chain: searcher.search(start, schedule, np.uint64(2 * seed + chain))[1][-1], range(2)
+    )
+
+
+def _sampled(posterior):
+    table = posterior.summary()
+    return {
+        "ess": table["ess_bulk"].min(),
+        "r_hat": table["r_hat"].max(),
+        "means": table["mean"].tolist(),
+        "errors": table["mcse"].tolist(),
+        "particles": posterior.facts.get("particles"),
+    }
+
+
+def boarding_school_nuts(tolerance):
+    problem = problems.boarding_school(je.ODE(rtol=tolerance, atol=tolerance))
+    return lambda seed: _sampled(je.nuts(problem, seed=seed))
+
+
+def particle_mcmc(method, case, **settings):
+    problem = {
+        "boarding school": lambda: problems.boarding_school(je.ChainBinomial(0.25)),
+        "town": problems.measles_town,
+        "London": lambda: problems.measles("London", 52),
+    }[case]()
+    return lambda seed: _sampled(getattr(je, method)(problem, seed=seed, **settings))
+
+
+def niamey(cases):
+    model = je.zoo.SIR(beta=np.exp(-6) * 20_001, gamma=365 / 13, population=20_001)
+    data = pd.DataFrame({"cases": cases}, index=np.arange(1, 17) / 26)
+    problem = je.Problem(
+        model, je.ODE(), data, 0, {"cases": je.Poisson(je.Prevalence("I"), 0.2)}, ["beta", "cases.reporting"]
+    )
+
+    def run(seed):
+        fit = je.mle(problem, starts=1)
+        return [
+            *np.log(np.array(je.profile(fit, "beta").interval) / 20_001),
+            *je.profile(fit, "cases.reporting").interval,
+        ]
+
+    return run
+
+
+def gillespie(outbreaks):
+    model = je.zoo.SIR(beta=0.5, gamma=0.25, population=1000, initial_infectious=5)
+    return lambda seed: float(je.simulate(model, je.Gillespie(), range(101), outbreaks, seed)["R"][:, -1].mean())

@@ -1,0 +1,66 @@
+"""Timing a contender in a process of its own, and installing each peer in an environment of its own."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parent.parent
+PEERS = Path(os.environ.get("JAXEPI_PEERS", ROOT / ".venv-peers"))
+
+
+class Timing(NamedTuple):
+    """Seconds for the first run, compilation included, and for each later one; the answers; peak memory in GB."""
+
+    first: float
+    warm: list[float]
+    answers: list
+    memory: float
+
+    def __str__(self):
+        spread = f"{min(self.warm):.3g} to {max(self.warm):.3g}"
+        return f"first {self.first:.3g} s, warm {statistics.median(self.warm):.3g} s ({spread}), {self.memory:.2f} GB"
+
+
+def peer_python(package):
+    """The Python of an environment that holds `package`, made on first use from the running Python."""
+    folder = PEERS / f"{package}-{sys.version_info.major}.{sys.version_info.minor}"
+    if not (folder / "installed").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([folder / "bin/python", "-m", "pip", "install", "--quiet", package], check=True)
+        (folder / "installed").touch()
+    return folder / "bin/python"
+
+
+def measure(contender, repeats, cores, python=sys.executable, **settings):
+    """Time `benchmarks.contenders.<contender>`, written "module:function", on the first `cores` cores."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    finished = subprocess.run(
+        [python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
+        cwd=ROOT,
+        env=environment,
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return Timing(**json.loads(finished.stdout.splitlines()[-1]))
+
+
+def compare(ours, theirs, label):
+    """Print a peer's times, and how many times faster jaxepi is when warm and on the first run."""
+    ratio = statistics.median(theirs.warm) / statistics.median(ours.warm)
+    low, high = min(theirs.warm) / max(ours.warm), max(theirs.warm) / min(ours.warm)
+    print(
+        f"  {label}: {theirs}\n    jaxepi is {ratio:.2f}× as fast ({low:.2f} to {high:.2f}); first run {theirs.first / ours.first:.2f}×"
+    )
+
+
+def require_agreement(ours, theirs, tolerance, what):
+    """A speed means nothing unless both found the same answer."""
+    print(f"    {what}: {ours:.6g} against {theirs:.6g}")
+    if not abs(ours - theirs) <= tolerance:
+        raise SystemExit(f"The answers differ by more than {tolerance:.2g}.")

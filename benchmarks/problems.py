@@ -1,0 +1,48 @@
+"""Problems that both the benchmarks and the long statistical tests run."""
+
+import numpy as np
+import numpyro.distributions as dist
+
+import jaxepi as je
+
+
+def boarding_school(process):
+    """Influenza in a boarding school, with negative binomial counts and wide priors."""
+    return je.Problem(
+        model=je.zoo.SIR(beta=1.5, gamma=0.5, population=763),
+        process=process,
+        data=je.datasets.load("boarding_school_flu_1978").set_index("day"),
+        t0=0,
+        observe={"in_bed": je.NegativeBinomial(je.Prevalence("I"), dispersion=10.0)},
+        estimate={
+            "beta": dist.LogNormal(0, 1),
+            "gamma": dist.LogNormal(-1, 1),
+            "in_bed.dispersion": dist.LogNormal(2, 1),
+        },
+    )
+
+
+def measles(town, weeks):
+    """He et al.'s model on a town's first weeks, with six parameters: of dynamics, noise, start and reporting."""
+    problem = je.zoo.uk_measles(town)
+    published = problem.params
+    priors = {name: dist.LogNormal(np.log(published[name]), 0.5) for name in ("r0", "sigma_se", "cases.overdispersion")}
+    priors |= {
+        "amplitude": dist.Beta(2, 4),
+        "s_init": dist.Beta(20, 20 / published["s_init"]),
+        "cases.reporting": dist.Beta(8, 8),
+    }
+    return problem.replace(data=problem.data.iloc[:weeks], estimate=priors)
+
+
+def measles_town():
+    """Hastings, a town of about 65,000, over two years."""
+    return measles("Hastings", 104)
+
+
+def london_far_from_its_estimates():
+    """London with every estimated parameter 20% too low or, in turn, too high."""
+    problem = je.zoo.uk_measles("London")
+    return problem.with_params(
+        {name: value * (1.2 if index % 2 else 0.8) for index, (name, value) in enumerate(problem.params.items())}
+    )

@@ -1,0 +1,63 @@
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+
+import jaxepi as je
+from jaxepi import runtime
+from tests.examples import IN_BED, boarding_school
+
+
+def test_new_values_data_and_seeds_compile_nothing():
+    def analyse(problem, seed):
+        je.profile(je.mle(problem, seed=seed), "gamma")
+        je.nuts(problem, warmup=30 + seed, draws=17, seed=seed)
+        je.particle_filter(problem.replace(process=je.ChainBinomial(0.25 / (1 + seed))), seed=seed)
+
+    analyse(boarding_school(), 0)
+    changed = boarding_school(model=je.zoo.SIR(beta=2, gamma=0.4, population=800), data=IN_BED + 1)
+    traces = []
+    jax.monitoring.register_event_duration_secs_listener(listener := lambda event, *_, **__: traces.append(event))
+    try:
+        analyse(changed, 1)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert [event for event in traces if "backend_compile" in event or "jaxpr_to_mlir" in event] == []
+
+
+def test_an_error_in_one_task_is_the_one_raised():
+    def task(number):
+        if number == 3:
+            raise je.InputError("three")
+        return number
+
+    assert runtime.in_parallel(task, range(3)) == [0, 1, 2]
+    with pytest.raises(je.InputError, match="three"):
+        runtime.in_parallel(task, range(50))
+
+
+def test_a_progress_bar_shows_on_a_terminal_only(capsys, monkeypatch):
+    def shown():
+        with runtime.progress("Working", 2) as advance:
+            advance(1)
+        return capsys.readouterr().err
+
+    monkeypatch.delenv("FORCE_COLOR", raising=False)
+    assert shown() == ""
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    assert "Working" in shown()
+
+
+@pytest.mark.parametrize(("setting", "expected"), [({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")])
+def test_importing_switches_float64_on_unless_the_user_has_chosen(setting, expected):
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"} | setting
+    code = "import jaxepi, jax; print(jax.dtypes.canonicalize_dtype(float))"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
+        ).stdout.strip()
+        == expected
+    )
