@@ -1,95 +1,78 @@
-"""Generalised profiling of the Samoa outbreak, beside CasADi with IPOPT: `python -m benchmarks.samoa PEER_PYTHON`."""
+"""Generalised profiling of the Samoa outbreak, beside CasADi with IPOPT: `python -m benchmarks.samoa [CORES]`."""
 
-import json
-import subprocess
+import os
+import statistics
 import sys
-import time
-import tracemalloc
-from pathlib import Path
 
 import numpy as np
 
-import jaxepi as je
+from benchmarks.contenders.ours_samoa import AUTHORS, problem
+from benchmarks.harness import compare, measure, peer_python, require_agreement
 from jaxepi.infer.generalized import settings
 from jaxepi.infer.generalized.start import starting_points
 from jaxepi.infer.generalized.system import System
-from jaxepi.study.build import build_problem
-from jaxepi.study.schema import read_study_file
 
-FOLDER = Path(__file__).parent.parent / "models" / "samoa"
-FIT_ONLY = {"profile": [], "bootstrap": 0, "quantities": []}
+POINTS, DRAWS = 3, 10  # of each profile and of the bootstrap, that the peer is timed on
 
 
-def study():
-    """The study's problem, and the authors' settings."""
-    file = read_study_file(FOLDER / "study.toml")
-    return build_problem(file, FOLDER), file.stages["forecast"].arguments
+def peer_task():
+    """The data by state, and the start that jaxepi's own search finds, which the peer gets for nothing."""
+    samoa = problem()
+    system, theta = System.of(samoa), np.array(list(samoa.params.values()))
+    window = settings.window(samoa, AUTHORS["until"], AUTHORS["horizon"])
+    penalty = settings.penalties(AUTHORS["penalties"], samoa, system, theta)
+    criterion = settings.criterion_of(samoa, system, window, 40, 200, AUTHORS["max_state"], penalty)
+    streams = {}
+    for name, (days, values, *_) in samoa.schedules.items():
+        used = ~np.isnan(values) & (days <= window[1])
+        streams[samoa.observe[name].projection.names[0]] = days[used].tolist(), values[used].tolist()
+    return streams, starting_points(criterion, theta, np.ones(9, bool), criterion.rows.used)[0].tolist()
 
 
-def timed(problem, arguments, repeats=1):
-    """A fit, and the median of the seconds that it took."""
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        fit = je.generalized_profiling(problem, **arguments)
-        seconds.append(time.perf_counter() - began)
-    return fit, float(np.median(seconds))
+def samoa_fit(run, replicates):
+    """Samoa, the fit alone: three solves. jaxepi's time includes finding its start."""
+    print(f"  jaxepi: {(ours := run('ours_samoa:samoa_fit'))}")
+    streams, start = peer_task()
+    for label, begin in (("the authors' random start", None), ("jaxepi's start", start)):
+        theirs = run("with_casadi:samoa_fit", python=peer_python("casadi"), streams=streams, start=begin)
+        compare(ours, theirs, f"CasADi from {label}")
+        print(f"    its objectives: {', '.join(format(each['objective'], '.2f') for each in theirs.answers)}")
+    objective = ours.answers[0]["objective"]
+    require_agreement(objective, theirs.answers[0]["objective"], 0.01 * objective, "objective")
 
 
-def peer_task(problem, arguments):
-    """The same basis and data for the peer, to be fitted from the paper's random start and from jaxepi's best."""
-    system, theta = System.of(problem), np.array(list(problem.params.values()))
-    window = settings.window(problem, arguments["until"], arguments["horizon"])
-    penalty = settings.penalties(arguments["penalties"], problem, system, theta)
-    criterion = settings.criterion_of(problem, system, window, 40, 200, arguments["max_state"], penalty)
-    rows, splines, streams = criterion.rows, criterion.splines, {}
-    for name, place in rows.places.items():
-        used = rows.used[place]
-        streams[problem.observe[name].projection.names[0]] = {
-            "basis": splines.at(rows.times[name][used]).toarray().tolist(),
-            "data": rows.values[place][used].tolist(),
-        }
-    starts = {
-        "papers_start": [*np.random.default_rng(0).poisson(50_000, criterion.size).tolist(), *[1] * 6],
-        "jaxepis_start": starting_points(criterion, theta, np.ones(9, bool), rows.used)[0].tolist(),
-    }
-    matrices = {name: getattr(splines, name).toarray().tolist() for name in ("values", "slopes")}
-    return matrices | {"step": splines.steps[0], "streams": streams, "starts": starts}
+def samoa_analysis(run, replicates):
+    """Samoa: the fit, three profiles and 200 bootstrap draws."""
+    ours = run("ours_samoa:samoa_analysis", repeats=1)
+    mine, (streams, start) = ours.answers[-1], peer_task()
+    print(
+        f"  jaxepi: {ours}; {mine['points']} profile points; draws converged: {[each['converged'] for each in ours.answers]}"
+    )
+    sizes = {"streams": streams, "start": start, "points": POINTS, "draws": DRAWS}
+    (theirs,) = run("with_casadi:samoa_analysis", python=peer_python("casadi"), repeats=0, **sizes).answers
+    seconds = theirs["fit"] + mine["points"] * theirs["point"] + 200 * theirs["draw"]
+    print(
+        f"  CasADi from jaxepi's start: fit {theirs['fit']:.3g} s, a point {theirs['point']:.3g} s, a draw "
+        f"{theirs['draw']:.3g} s ({theirs['converged']} of {DRAWS} converged)\n"
+        f"    SCALED from {3 * POINTS} points and {DRAWS} draws to jaxepi's numbers: {seconds:.3g} s in one process\n"
+        f"    jaxepi is {seconds / ours.warm[0]:.2f}× as fast; first run {seconds / ours.first:.2f}×"
+    )
+    require_agreement(mine["objective"], theirs["objective"], 0.01 * mine["objective"], "objective")
 
 
-def compare(peer_python):
-    """Seconds and answers for three solves: jaxepi's whole call once compiled, and the peer's solves once built."""
-    problem, arguments = study()
-    _, first = timed(problem, arguments | FIT_ONLY)
-    fit, seconds = timed(problem, arguments | FIT_ONLY, repeats=5)
-    ours = {"first_seconds": first, "seconds": seconds, "objective": fit.objective, "params": list(fit.params.values())}
-    script, task = Path(__file__).with_name("samoa_casadi.py"), json.dumps(peer_task(problem, arguments))
-    output = subprocess.run([peer_python, script], input=task, capture_output=True, text=True, check=True).stdout
-    return {"jaxepi": ours, "casadi": json.loads(output.splitlines()[-1])}
-
-
-def whole_analysis():
-    """Seconds for the fit, three profiles and 200 bootstrap draws, with whatever is not yet compiled."""
-    problem, arguments = study()
-    fit, seconds = timed(problem, arguments | {"profile": arguments["profile"][:3]})
-    return {"seconds": seconds, "failed_draws": fit.facts["failed_draws"]}
-
-
-def scaling():
-    """Seconds and peak NumPy memory of the fit, with the paper's basis and with ten times as many."""
-    problem, arguments = study()
-    measured = {}
+def samoa_scaling(run, replicates):
+    """The Samoa fit with the paper's 40 splines for each state, and with ten times as many."""
     for basis in (40, 400):
-        larger = arguments | FIT_ONLY | {"basis": basis, "points": 5 * basis}
-        timed(problem, larger | {"iterations": 3})
-        fit, seconds = timed(problem, larger)
-        tracemalloc.start()
-        timed(problem, larger | {"iterations": 3})
-        measured[basis] = {"seconds": seconds, "megabytes": tracemalloc.get_traced_memory()[1] / 1e6}
-        measured[basis]["converged"] = fit.checks["converged"].passed
-        tracemalloc.stop()
-    return measured
+        timing = run("ours_samoa:samoa_scaled", basis=basis)
+        first = timing.answers[0]
+        print(
+            f"  {basis} splines: {statistics.median(timing.warm):.3g} s, {first['megabytes']:.3g} MB of arrays, "
+            f"{first['steps']} steps in the last three solves, converged: {first['converged']}"
+        )
 
 
 if __name__ == "__main__":
-    print(json.dumps({"fit": compare(sys.argv[1]), "analysis": whole_analysis(), "scaling": scaling()}, indent=2))
+    cores = int(sys.argv[1]) if sys.argv[1:] else len(os.sched_getaffinity(0))
+    for case in (samoa_fit, samoa_analysis, samoa_scaling):
+        print(f"\n{case.__doc__} Cores: {cores}", flush=True)
+        case(lambda contender, **given: measure(contender, **{"repeats": 2, "cores": cores} | given), None)

@@ -37,23 +37,35 @@ class Climber(NamedTuple):
         """The quantity's standard error, to first order."""
         return float(np.linalg.norm(self.target.surface(point.position)[1] @ self.root))
 
-    def toward(self, near: Point, value: float, give: float) -> Point:
-        """The point whose quantity is within about `give` of `value`, found from `near`."""
+    def tied(self, value: float, give: float) -> Surface:
+        """The surface with the quantity tied to `value` by a spring that gives about `give`."""
 
-        def tied(position: np.ndarray) -> tuple[float, np.ndarray]:
+        def surface(position: np.ndarray) -> tuple[float, np.ndarray]:
             (loglik, gradient), (actual, slope) = self.surface(position), self.target.surface(position)
             if not np.isfinite(loglik + actual):
                 return -np.inf, gradient
             return loglik - 0.5 * ((actual - value) / give) ** 2, gradient - (actual - value) / give**2 * slope
 
-        along = self.target.surface(near.position)[1] @ self.root
-        width = max(float(np.linalg.norm(along)), 1e-300)
-        along = along / width
-        basis = self.root - np.outer(self.root @ along, along) * (1 - 1 / np.hypot(1, width / give))
+        return surface
+
+    def basis(self, near: Point, give: float) -> np.ndarray:
+        """`root`, narrowed as such a spring narrows the summit."""
+        along, width = self._along(near)
+        return self.root - np.outer(self.root @ along, along) * (1 - 1 / np.hypot(1, width / give))
+
+    def toward(self, near: Point, value: float, give: float) -> Point:
+        """The point whose quantity is within about `give` of `value`, found from `near`."""
+        tied, (along, width) = self.tied(value, give), self._along(near)
         guess = near.position + self.root @ along * np.clip((value - near.value) / width, -4, 4)
         start = max((guess, near.position), key=lambda position: tied(position)[0])
-        position = maximise(tied, start, basis, tolerance=1e-4).position
+        position = maximise(tied, start, self.basis(near, give), tolerance=1e-4).position
         return Point(position, self.target.surface(position)[0], self.surface(position)[0])
+
+    def _along(self, point: Point) -> tuple[np.ndarray, float]:
+        """The direction in which the quantity rises, in the columns of `root`, and how fast."""
+        slope = self.target.surface(point.position)[1] @ self.root
+        width = max(float(np.linalg.norm(slope)), 1e-300)
+        return slope / width, width
 
     def walk(self, top: Point, sign: int, drop: float) -> tuple[list[Point], float]:
         """Step away from the maximum until the profile has fallen by `drop`. Return the points and the end."""

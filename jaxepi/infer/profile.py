@@ -1,7 +1,7 @@
 """Profile likelihood."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, overload
 
 import numpy as np
 import xarray as xr
@@ -9,59 +9,113 @@ from scipy.stats import chi2
 
 from jaxepi.errors import ComputationError, InputError, require_between, require_whole
 from jaxepi.infer.climber import Climber, Point
+from jaxepi.infer.least_squares import maximised
 from jaxepi.infer.objective import Objective, natural_values, starting_position, surface_of
 from jaxepi.infer.optimise import curvature
 from jaxepi.infer.particles import mcap
 from jaxepi.infer.particles.perturbed import Searcher
 from jaxepi.infer.quantities import Quantity, quantity_of
+from jaxepi.infer.region import region
+from jaxepi.problem.problem import Problem
 from jaxepi.random.seeds import as_seed
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.fit import Fit
+from jaxepi.results.joint_profile import JointProfile
 from jaxepi.results.profile import Profile
 from jaxepi.runtime import in_parallel, progress
 
+_EDGES = ("low", "best", "high")
 
-def profile(
+
+@overload
+def profile(fit: Fit, quantity: str | Callable[..., Any], **settings: Any) -> Profile: ...
+@overload
+def profile(fit: Fit, quantity: tuple[Any, Any] | list[Any], **settings: Any) -> JointProfile: ...
+def profile(  # type: ignore[misc]
     fit: Fit,
-    quantity: str | Callable[..., Any],
+    quantity: str | Callable[..., Any] | Sequence[Any],
     *,
     level: float = 0.95,
     points: int = 20,
     particles: int | None = None,
     seed: Any = 0,
-) -> Profile:
-    """A confidence interval from the profile likelihood and Wilks's χ² cut-off.
+) -> Profile | JointProfile:
+    """A confidence interval, or a joint region, from the profile likelihood and Wilks's χ² cut-off.
 
     For a stochastic fit each point is an IF2 search, and the interval is widened for Monte Carlo error
     (Ionides et al. 2017).
 
     Args:
-        fit: The result of `mle`, `if2` or `gradient_mle`.
-        quantity: An estimated parameter, such as "beta" or "beta[2]". For an exact likelihood, also a function
-            `f(model)` written with `jax.numpy`, or `f(model, path)`, where `path` maps "time", each compartment
-            and each flow to its values at the problem's times.
+        fit: The result of `mle`, `least_squares`, `if2` or `gradient_mle`.
+        quantity: An estimated parameter, such as "beta" or "beta[2]". For an exact likelihood, also "R0";
+            "final_size(flow)" or "peak_time(flow or compartment)", which follow the ODE past the data and alone
+            mean the flow `infection`; a function `f(model)` written with `jax.numpy`; `f(model, path)`, where
+            `path` maps "time", each compartment and each flow to the ODE's values at the problem's times; or a
+            pair of any of these.
         level: The confidence level.
-        points: For a stochastic fit, the number of points.
+        points: For a stochastic fit, the number of points. For a pair, the number of slices through the region.
         particles: For a stochastic fit, the particles in each filter. The default is the fit's.
         seed: For a stochastic fit, an int or a JAX key.
     """
     if not isinstance(fit, Fit):
         raise InputError(f"`profile` takes a fit, as in `profile(mle(problem), 'beta')`, not a {type(fit).__name__}.")
     problem, level = fit.problem, require_between("level", level, 0, 1)
-    target = quantity_of(problem, quantity)
+    target, *other = targets_of(problem, quantity)
+    if other:
+        return _joint_profile(fit, [target, *other], level, require_whole("points", points, 8))
     if not problem.is_stochastic:
         return _exact_profile(fit, target, level)
     particles = require_whole("particles", fit.facts["settings"]["particles"] if particles is None else particles, 2)
     return _monte_carlo_profile(fit, target, level, require_whole("points", points, 8), particles, seed)
 
 
-def _exact_profile(fit: Fit, target: Quantity, level: float) -> Profile:
-    problem, drop = fit.problem, chi2.ppf(level, 1) / 2
+def targets_of(problem: Problem, quantity: Any) -> list[Quantity]:
+    """The quantity, or the two of a pair."""
+    if not isinstance(quantity, list | tuple):
+        return [quantity_of(problem, quantity)]
+    if len(quantity) != 2 or quantity[0] == quantity[1]:
+        raise InputError(f"`quantity` must be one quantity or a pair of different ones, not {quantity!r}.")
+    problem.require_deterministic("profile of a pair")
+    return [quantity_of(problem, each) for each in quantity]
+
+
+def _climbers(fit: Fit, targets: list[Quantity]) -> tuple[np.ndarray, list[Climber]]:
+    problem = maximised(fit)
     surface = surface_of(Objective(problem.space, problem.transform))
     position = starting_position(problem, problem.transform, fit)
-    top = Point(position, target.surface(position)[0], surface(position)[0])
-    climber = Climber(surface, target, curvature(surface, position).root)
+    root = curvature(surface, position).root
+    return position, [Climber(surface, target, root) for target in targets]
+
+
+def _joint_profile(fit: Fit, targets: list[Quantity], level: float, slices: int) -> JointProfile:
+    position, (first, second) = _climbers(fit, targets)
+    rows, ends, highest = region(first, second, position, chi2.ppf(level, 2) / 2, slices)
+    names = [each.name for each in targets]
+    names = [f"{name} {number}" for number, name in enumerate(names, 1)] if names[0] == names[1] else names
+    edges = {name: ("value", _natural(targets[1], each)) for name, each in zip(_EDGES, rows.T[1:], strict=True)}
+    extent = np.array(
+        [_natural(one, [one.at_estimate(position), *pair]) for one, pair in zip(targets, ends, strict=True)]
+    )
+    columns = {name: ("quantity", each) for name, each in zip(("estimate", "low", "high"), extent.T, strict=True)}
+    groups = {
+        "region": xr.Dataset(edges, {"value": _natural(targets[0], rows[:, 0])}),
+        "extent": xr.Dataset(columns, {"quantity": names}),
+    }
+    facts = layout.provenance(fit.problem, "profile", 0, points=slices) | {"level": level, "quantities": names}
+    reach = [min(ends.min(), rows.min()), max(ends.max(), rows.max())]
+    checks = [closure_check(reach, "region"), _at_maximum(highest - first.surface(position)[0], 0.01)]
+    return JointProfile(groups, facts, checks, fit.problem)
+
+
+def _natural(target: Quantity, values: Any) -> list[float]:
+    return [value if np.isinf(value) else target.natural(value) for value in values]
+
+
+def _exact_profile(fit: Fit, target: Quantity, level: float) -> Profile:
+    problem, drop = fit.problem, chi2.ppf(level, 1) / 2
+    position, (climber,) = _climbers(fit, [target])
+    top = Point(position, target.at_estimate(position), climber.surface(position)[0])
     with progress(f"Profiling {target.name}", 2) as advance:
 
         def side(sign: int) -> tuple[list[Point], float]:
@@ -129,7 +183,7 @@ def _profile_of(
         {"loglik": ("value", logliks), "params": (("value", "parameter"), natural_values(transform, positions))},
         {"value": [target.natural(target.surface(each)[0]) for each in positions], "parameter": transform.labels},
     )
-    interval = [end if np.isinf(end) else target.natural(end) for end in ends]
+    interval = _natural(target, ends)
     facts = facts | {"quantity": target.name, "estimate": target.natural(estimate), "interval": interval}
     return Profile({"curve": curve} | groups, facts, [closure_check(interval), *checks], fit.problem)
 
@@ -139,13 +193,13 @@ def _at_maximum(excess: float, limit: float) -> Check:
     return Check("at_maximum", excess < limit, detail, "Fit again from the profile's best point, with more `starts`.")
 
 
-def closure_check(interval: list[float]) -> Check:
+def closure_check(interval: list[float], kind: str = "interval") -> Check:
     """Whether an interval has both its ends."""
     open_ends = " and ".join(name for name, end in zip(("below", "above"), interval, strict=True) if np.isinf(end))
     detail = (
-        f"The interval is open {open_ends}: the quantity is not identifiable."
+        f"The {kind} is open {open_ends}: the quantity is not identifiable."
         if open_ends
-        else "The interval closes at both ends."
+        else f"The {kind} closes at both ends."
     )
     return Check(
         "identifiable",

@@ -1,6 +1,7 @@
 """What can be profiled: a parameter, or any function of the model or its path."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,9 +12,17 @@ from jax import Array
 
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.infer.objective import Surface, natural_values, surface_of
-from jaxepi.problem.parameters import Transform
+from jaxepi.infer.outbreak import REACH, ode_of, outbreak_measure
+from jaxepi.model.fields import at_time
+from jaxepi.model.model import Model
+from jaxepi.model.reproduction import r0
+from jaxepi.problem.parameters import Transform, with_leaves
 from jaxepi.problem.problem import Problem
-from jaxepi.problem.state_space import StateSpace
+from jaxepi.problem.snapshots import has_events, period
+from jaxepi.process.grid import Grid
+from jaxepi.process.ode import ODE
+
+NAMED = ("R0", "final_size", "peak_time")
 
 
 class Quantity(NamedTuple):
@@ -36,41 +45,62 @@ class Quantity(NamedTuple):
         """Whether it is an estimated parameter."""
         return self.coordinate is not None
 
+    def at_estimate(self, position: np.ndarray) -> float:
+        """The working value at a fit's estimate, which must exist."""
+        if not np.isfinite(value := self.surface(position)[0]):
+            cause = {
+                "final_size": f"The flow has not stopped after {REACH} times the data's period, or the covariates' end",
+                "peak_time": "The highest point is at the start, or the curve does not come down again",
+            }.get(self.name.partition("(")[0], "It, or its gradient, is not finite")
+            raise InputError(f"{self.name} has no value at the estimates. {cause}. Write your own `f(model, path)`.")
+        return value
+
 
 class _Derived(eqx.Module):
-    space: StateSpace
+    model: Model
     transform: Transform
+    function: Callable[[Model], Any]
+
+    def __call__(self, position: Array) -> Array:
+        return jnp.asarray(self.function(with_leaves(self.model, self.transform.constrain(position))), float)
+
+
+class _OfPath(eqx.Module):
+    ode: ODE
+    grid: Grid
     function: Callable[..., Any] = eqx.field(static=True)
     counted: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, position: Array) -> Array:
-        space = self.space.with_params(self.transform.constrain(position))
-        arguments = inspect.signature(self.function).parameters.values()
-        if sum(each.default is each.empty for each in arguments) < 2:
-            return jnp.asarray(self.function(space.model), float)
-        path = space.run(counted=self.counted).path
-        return jnp.asarray(
-            self.function(space.model, {"time": space.grid.times} | path.compartments | path.counts), float
-        )
+    def __call__(self, model: Model) -> Any:
+        path = self.ode.path(model, self.grid, None, self.counted)
+        return self.function(model, {"time": self.grid.times} | path.compartments | path.counts)
 
 
-def quantity_of(problem: Problem, quantity: str | Callable[..., Any]) -> Quantity:
+class _R0(eqx.Module):
+    t0: float = eqx.field(static=True)
+
+    def __call__(self, model: Model) -> Any:
+        if not hasattr(model, "R0"):
+            return r0(model, self.t0)
+        own = at_time(model, self.t0).R0  # type: ignore[attr-defined]
+        return own() if callable(own) else own
+
+
+def quantity_of(problem: Problem, quantity: Any) -> Quantity:
     """Resolve a name or a function."""
     transform = problem.transform
     if callable(quantity):
-        if problem.is_stochastic:
-            raise InputError(
-                "A stochastic fit can be profiled in its parameters only. Make the quantity a field of the model."
-            )
-        name = getattr(quantity, "__name__", "quantity").replace("<lambda>", "quantity")
-        derived = _Derived(problem.space, transform, quantity, tuple(problem.structure.counted))
-        if (shape := eqx.filter_eval_shape(derived, np.zeros(transform.size)).shape) != ():
-            raise InputError(f"`{name}` must return one number, not an array of shape {shape}.")
-        return Quantity(name, surface_of(derived), float, None)
+        return _derived(problem, getattr(quantity, "__name__", "quantity").replace("<lambda>", "quantity"), quantity)
+    if not isinstance(quantity, str):
+        raise InputError(f"A quantity must be a name or a function of the model, not {quantity!r}.")
     if quantity not in transform.labels:
         if quantity in problem.space.parameters() and quantity not in transform.names:
             raise InputError(f"`{quantity}` was fixed in this fit. Add it to `estimate` and fit again.")
-        raise unknown_name("estimated parameter", quantity, transform.labels)
+        if quantity == "R0":
+            return _derived(problem, quantity, _R0(period(problem)[0]))
+        if match := re.fullmatch(r"(final_size|peak_time)(?:\((.+)\))?", quantity):
+            return _derived(problem, quantity, outbreak_measure(problem, match[1], match[2] or "infection"))
+        raise unknown_name("estimated parameter", quantity, [*transform.labels, *NAMED])
     index = transform.labels.index(quantity)
     axis = np.eye(1, transform.size, index)[0]
     return Quantity(
@@ -79,3 +109,19 @@ def quantity_of(problem: Problem, quantity: str | Callable[..., Any]) -> Quantit
         lambda value: float(natural_values(transform, value * axis)[index]),
         index,
     )
+
+
+def _derived(problem: Problem, name: str, function: Callable[..., Any]) -> Quantity:
+    if problem.is_stochastic:
+        raise InputError(
+            "A stochastic fit can be profiled in its parameters only. Make the quantity a field of the model."
+        )
+    model, structure, (t0, end) = problem.space.model, problem.structure, period(problem)
+    if sum(each.default is each.empty for each in inspect.signature(function).parameters.values()) > 1:
+        even = [np.linspace(t0, end, 101)[1:]]
+        grid = Grid.covering(model, structure, t0, even) if has_events(problem) else problem.space.grid
+        function = _OfPath(ode_of(problem), grid, function, tuple(structure.counted))
+    derived = _Derived(model, problem.transform, function)
+    if (shape := eqx.filter_eval_shape(derived, np.zeros(problem.transform.size)).shape) != ():
+        raise InputError(f"`{name}` must return one number, not an array of shape {shape}.")
+    return Quantity(name, surface_of(derived), float, None)

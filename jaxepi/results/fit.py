@@ -38,9 +38,14 @@ class Fit(Result):
         return self._facts["loglik"]
 
     @property
+    def degrees_of_freedom(self) -> int:
+        """The number of estimated values."""
+        return self._groups["estimates"].sizes["parameter"]
+
+    @property
     def aic(self) -> float:
-        """Akaike's information criterion: 2 × (the number of estimated values − `loglik`)."""
-        return 2 * (self._groups["estimates"].sizes["parameter"] - self.loglik)
+        """Akaike's information criterion: 2 × (`degrees_of_freedom` − `loglik`)."""
+        return 2 * (self.degrees_of_freedom - self.loglik)
 
     @property
     def starts(self) -> pd.DataFrame:

@@ -15,6 +15,8 @@ from jaxepi.results.layout import variable_name
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_NO_DRAWS = "This fit has no bootstrap draws. Ask for them with `bootstrap=200`."
+
 
 class GeneralizedFit(Result):
     """Parameters and smooth paths that weigh the data against the model's equations, with their forecast."""
@@ -56,8 +58,20 @@ class GeneralizedFit(Result):
     def draws(self) -> pd.DataFrame:
         """The parameters and quantities in each bootstrap draw that converged."""
         if "draws" not in self._groups:
-            raise InputError("This fit has no bootstrap draws. Ask for them with `bootstrap=200`.")
+            raise InputError(_NO_DRAWS)
         return self._groups["draws"]["value"].to_pandas().copy()
+
+    @property
+    def stream_draws(self) -> xr.Dataset:
+        """Each stream's mean in each bootstrap draw, over `draw` and `<stream>_time`, to the end of the forecast."""
+        if "fitted_draws" not in self._groups:
+            raise InputError(_NO_DRAWS)
+        return self._groups["fitted_draws"].copy()
+
+    @property
+    def noise(self) -> xr.Dataset:
+        """The standard deviation of a datum around its stream's mean: its family's, over the stream's weight."""
+        return self._groups["noise"].copy()
 
     @property
     def headline(self) -> str:

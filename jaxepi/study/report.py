@@ -19,6 +19,15 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_INTERVALS = {
+    "Fit": "Wald",
+    "LeastSquares": "Wald",
+    "Profile": "profile",
+    "JointProfile": "joint region",
+    "Bootstrap": "bootstrap",
+    "GeneralizedFit": "profile, or else bootstrap",
+    "Posterior": "credible",
+}
 
 
 def render_report(study: Study, results: Mapping[str, je.Result]) -> str:
@@ -42,8 +51,9 @@ def _estimates(result: je.Result) -> list[tuple[Any, ...]]:
         return []
     if "low" not in table:
         return [(label, value, math.nan, math.nan, "") for label, value in table[centre].items()]
-    kind = {je.Fit: "Wald", je.Profile: "profile", je.Posterior: "credible"}.get(type(result), "")
-    kind = f"{100 * result.facts.get('level', 0.95):g}% {kind}"
+    kind = f"{100 * result.facts.get('level', 0.95):g}% {_INTERVALS.get(type(result).__name__, '')}"
+    if isinstance(result, je.LikelihoodSurface):
+        kind = f"ΔAIC ≤ {result.facts['delta_aic']:g}"
     return [(label, row[centre], row["low"], row["high"], kind) for label, row in table.iterrows()]
 
 

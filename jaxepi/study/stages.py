@@ -9,10 +9,14 @@ from typing import Any
 
 import jaxepi as je
 from jaxepi.errors import InputError, unknown_name
-from jaxepi.infer.quantities import quantity_of
+from jaxepi.infer.bootstrap import checked_settings
+from jaxepi.infer.profile import targets_of
+from jaxepi.infer.surface import checked_grid
 from jaxepi.runtime import rehearsal
 from jaxepi.study.build import build_problem, build_process, check_arguments
 from jaxepi.study.schema import StageTable, StudyFile, read_study_file, read_text, within
+
+_FITS = ("mle", "least_squares", "if2", "gradient_mle")
 
 METHODS: dict[str, tuple[str, ...]] = {
     "mle": (),
@@ -22,12 +26,17 @@ METHODS: dict[str, tuple[str, ...]] = {
     "gradient_mle": (),
     "pmmh": (),
     "pgas": (),
-    "profile": ("mle", "if2", "gradient_mle"),
+    "generalized_profiling": (),
+    "least_squares": (),
+    "profile": _FITS,
+    "bootstrap": ("mle", "least_squares"),
+    "likelihood_surface": ("mle", "least_squares"),
+    "likelihood_ratio_test": _FITS,
     "check_step_size": ("if2", "gradient_mle", "pmmh", "pgas"),
 }
 """Each method that a stage may name. One that takes a result, not a problem, lists the methods that give it."""
 
-_HAVE_PARAMS = ("mle", "nuts", "if2", "gradient_mle", "pmmh", "pgas")
+_HAVE_PARAMS = (*_FITS, "nuts", "pmmh", "pgas", "generalized_profiling")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +58,8 @@ class Stage:
         """Call the method."""
         if self.start is None:
             return self.function(self.problem, **self.arguments)
+        if self.method == "likelihood_ratio_test":
+            return self.function(earlier[self.start], earlier[self.arguments["alternative"]])
         if METHODS[self.method]:
             return self.function(earlier[self.start], **self.arguments)
         keyword = "start" if "start" in inspect.signature(self.function).parameters else "params"
@@ -86,7 +97,12 @@ def _stage(name: str, table: StageTable, problem: je.Problem, seed: int, earlier
     if table.method not in METHODS:
         raise unknown_name("method", table.method, METHODS)
     function, sources = getattr(je, table.method), METHODS[table.method]
-    check_arguments(function, table.arguments, StageTable.model_fields)
+    arguments = table.arguments
+    if not sources and "estimate" in arguments:
+        problem = _estimating(problem, arguments.pop("estimate"))
+    if table.method == "likelihood_surface" and table.start is None:
+        sources = ()  # it takes a problem as well as a fit
+    check_arguments(function, arguments, StageTable.model_fields)
     if table.start is not None and table.start not in earlier:
         raise unknown_name("earlier stage", table.start, earlier, "in `start`")
     if sources or table.start is not None:
@@ -100,10 +116,37 @@ def _stage(name: str, table: StageTable, problem: je.Problem, seed: int, earlier
     elif table.process is not None:
         problem = problem.replace(process=build_process(table.process))
     default_seed = {"seed": seed} if "seed" in inspect.signature(function).parameters else {}
-    stage = Stage(name, table.method, problem, table.start, default_seed | table.arguments)
+    stage = Stage(name, table.method, problem, table.start, default_seed | arguments)
     with rehearsal():
         if not sources:
             function(problem, **stage.arguments)
-        elif "quantity" in stage.arguments:
-            quantity_of(problem, stage.arguments["quantity"])
+        else:
+            _check_sequel(stage, earlier)
     return stage
+
+
+def _estimating(problem: je.Problem, names: Any) -> je.Problem:
+    """The problem with only some of the study's parameters estimated. The others keep their values."""
+    if not isinstance(names, list):
+        raise InputError(f"a stage's `estimate` must be a list of names from [estimate], not {names!r}.")
+    for name in names:
+        if name not in list(problem.estimate):
+            raise unknown_name("parameter of [estimate]", name, problem.estimate)
+    priors = problem.estimate
+    return problem.replace(estimate={name: priors[name] for name in names} if isinstance(priors, Mapping) else names)
+
+
+def _check_sequel(stage: Stage, earlier: Mapping[str, Stage]) -> None:
+    """Check the arguments of a method whose input does not exist yet."""
+    arguments = stage.arguments
+    match stage.method:
+        case "profile":
+            targets_of(stage.problem, arguments["quantity"])
+        case "bootstrap":
+            checked_settings(stage.problem, **{key: value for key, value in arguments.items() if key != "seed"})
+        case "likelihood_surface":
+            checked_grid(stage.problem, arguments["grid"])
+        case "likelihood_ratio_test":
+            fits = [name for name, each in earlier.items() if each.method in _FITS and name != stage.start]
+            if arguments["alternative"] not in fits:
+                raise unknown_name("earlier fit", arguments["alternative"], fits, "in `alternative`")

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
-_MOST_EXCHANGES = 12
+_USUAL_EXCHANGES = 3
+_MOST_EXCHANGES = 20
 
 
 class Normal(NamedTuple):
@@ -69,7 +70,7 @@ class Normal(NamedTuple):
         """
         at_low, at_high = (low == 0) & (self.gradient > 0), (high == 0) & (self.gradient < 0)
         best, most = np.zeros_like(low), 0.0
-        for _ in range(_MOST_EXCHANGES):
+        for exchange in range(_MOST_EXCHANGES):
             free = ~(at_low | at_high)
             step = np.where(at_low, low, np.where(at_high, high, 0.0))
             step += self.solve(-self.gradient - (self.times(step) if step.any() else 0), free, damping)
@@ -83,6 +84,8 @@ class Normal(NamedTuple):
                 raise np.linalg.LinAlgError
             if np.array_equal(next_low, at_low) and np.array_equal(next_high, at_high):
                 return best, most
+            if exchange >= _USUAL_EXCHANGES and most > 1:  # far from the minimum, a good step will do
+                break
             at_low, at_high = next_low, next_high
         if most < 1e-3:  # an unsettled search must not pass for a minimum
             raise np.linalg.LinAlgError

@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxepi.errors import ComputationError, InputError, require_between, require_whole
 from jaxepi.infer.generalized import settings, uncertainty
+from jaxepi.infer.generalized.noise import noise_parameters
 from jaxepi.infer.generalized.outcome import Outcome
 from jaxepi.infer.generalized.quantities import quantities_of
 from jaxepi.infer.generalized.reweighting import STRENGTHS, Reweighting
-from jaxepi.infer.generalized.system import Packing, System, noise_parameters
+from jaxepi.infer.generalized.system import Packing, System
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.snapshots import has_events
 from jaxepi.random.seeds import as_seed
 from jaxepi.results import layout
 from jaxepi.results.generalized import GeneralizedFit
@@ -49,7 +51,7 @@ def generalized_profiling(
     compartments and, for a stream of flows, their running total, named after the flows. Priors are not used.
 
     Args:
-        problem: Any problem. Its process is ignored: the equations are the model's ODE.
+        problem: Any problem with streams of data. Its process is ignored: the equations are the model's ODE.
         horizon: How far to forecast past the fitted data, in the model's unit of time.
         until: The last time or date whose data are fitted. Later data are only drawn.
         quantities: More to report, as a list or a dict by label: a state, for its value at the end; a function
@@ -78,6 +80,8 @@ def generalized_profiling(
         start: Values to search around in place of the problem's own: a dict, or an earlier result.
         seed: An int or a JAX key, for the bootstrap. The fit itself uses no random numbers.
     """
+    if has_events(problem):
+        raise InputError("`generalized_profiling` fits counts, not single events. Use `mle`, or `line_list_to_counts`.")
     system, window = System.of(problem), settings.window(problem, until, horizon)
     if not system.parameters.names:
         raise InputError(

@@ -32,7 +32,7 @@ class Outcome:
         self.columns = {"estimate": self._values(point.unknowns)}
         self.facts: dict[str, Any] = {"objective": self.best.objective, "level": level}
 
-        breaks, flows = point.residuals.model / splines.steps[:, None] ** 0.5, criterion.scales(point)[0]
+        breaks, (flows, deviations) = point.residuals.model / splines.steps[:, None] ** 0.5, criterion.scales(point)
         time, state = {"time": problem.clock.to_labels(splines.grid)}, {"state": system.states.labels}
         history = {
             "data_weight": (("round", "stream"), [each.data for each in rounds]),
@@ -48,6 +48,7 @@ class Outcome:
                 {"breaks": (("time", "state"), breaks), "flows": (("time", "state"), flows)}, time | state
             ),
             "fitted": self._by_stream(point.reporting * point.seen),
+            "noise": self._by_stream(deviations / rounds[-1].data[criterion.rows.stream]),
             "observed_data": self._by_stream(criterion.rows.values),
             "rounds": xr.Dataset(history, state | {"stream": list(criterion.rows.times)}),
         }
@@ -87,7 +88,8 @@ class Outcome:
         self.groups["draws"] = xr.Dataset(
             {"value": (("draw", "quantity"), values)}, {"quantity": list(self.quantities)}
         )
-        means = [point.reporting * point.seen for point in map(self.criterion.at, kept)]
+        means = np.array([point.reporting * point.seen for point in map(self.criterion.at, kept)])
+        self.groups["fitted_draws"] = self._by_stream(means)
         for name, ends in zip(("fitted_low", "fitted_high"), np.quantile(means, tails, axis=0), strict=True):
             self.groups[name] = self._by_stream(ends)
 
@@ -140,10 +142,12 @@ class Outcome:
         return np.array([quantity(unknowns)[0] for quantity in self.quantities.values()])
 
     def _by_stream(self, values: np.ndarray) -> xr.Dataset:
-        rows, variables = self.criterion.rows, {}
+        rows, variables, leading = self.criterion.rows, {}, ["draw"] * (values.ndim - 1)
         for stream in self.problem.observe:
             name, times = layout.variable_name(stream), self.problem.clock.to_labels(rows.times[stream])
-            variables[name] = xr.DataArray(values[rows.places[stream]], {f"{name}_time": times})
+            variables[name] = xr.DataArray(
+                values[..., rows.places[stream]], {f"{name}_time": times}, [*leading, f"{name}_time"]
+            )
         return xr.Dataset(variables)
 
     def _resolved(self, breaks: np.ndarray, flows: np.ndarray) -> Check:

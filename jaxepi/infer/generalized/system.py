@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.infer.generalized.noise import deviation, noise_parameters
 from jaxepi.model.fields import at_time, with_arrays
 from jaxepi.model.model import Model, current_flows, initial_state, transfer
 from jaxepi.model.structure import element_labels
@@ -130,12 +131,6 @@ class System(eqx.Module):
         return jnp.concatenate([stream(name) for name in sorted(times)])
 
 
-def noise_parameters(problem: Problem, stream: str) -> list[str]:
-    """The estimated parameters that only set a stream's scatter, such as its `dispersion`."""
-    own = [name for name in problem.transform.names if name.startswith(f"{stream}.")]
-    return [name for name in own if name.removeprefix(f"{stream}.").partition(".")[0] != "reporting"]
-
-
 @compiled
 def linearised(system: System, grid: Array, joins: Joins, times: dict[str, Array], states: Array, theta: Array) -> Any:
     """Jacobians and values: of the rates on the grid and the states after the joins, and of the reported fractions."""
@@ -178,19 +173,12 @@ def curvatures(system: System, grid: Array, states: Array, theta: Array, multipl
 def scales(system: System, grid: Array, times: dict[str, Array], states: Array, theta: Array, seen: Array) -> Any:
     """The flow through each state on the grid, and each row's standard deviation under its family."""
 
-    def deviation(name: str, t: Array, people: Array) -> Array:
-        family = at_time(system.families_at(theta)[name], t)
-        is_count = family.given(people).support.is_discrete
-        people = jnp.maximum(people, 1 / family.reporting) if is_count else people
-        try:
-            variance = family.given(people).variance
-        except NotImplementedError:
-            variance = family.reporting * people if is_count else jnp.ones(())
-        variance = jnp.maximum(variance, 1 / 12) if is_count else variance  # that of rounding
-        return jnp.sqrt(jnp.where(jnp.isfinite(variance) & (variance > 0), variance, 1.0))
+    def stream(name: str) -> Array:
+        family = system.families_at(theta)[name]
+        return jax.vmap(lambda t, people: deviation(at_time(family, t), people))(times[name], rows[name])
 
     rows = Packing.of({name: times[name].shape for name in sorted(times)}).unpack(seen)
-    deviations = [jax.vmap(deviation, (None, 0, 0))(name, times[name], rows[name]) for name in rows]
+    deviations = [stream(name) for name in rows]
     return jax.vmap(lambda t, state: system.rates(t, state, theta, gross=True))(grid, states), jnp.concatenate(
         deviations
     )

@@ -85,6 +85,9 @@ def test_the_bootstrap_has_the_regressions_distribution(regression):
     np.testing.assert_allclose(draws.std(), errors, rtol=4 / 400**0.5)
     again = je.generalized_profiling(line(), **RIGID, bootstrap=3)
     np.testing.assert_array_equal(again.draws, draws[:3])
+    last = regression.stream_draws["x"].sel(x_time=30)
+    np.testing.assert_allclose(last, draws @ [30, 1], rtol=1e-3)
+    np.testing.assert_allclose(regression.noise["x"], 3)
     forecast = regression.forecast.loc["x"]
     np.testing.assert_allclose(forecast["mean"], ESTIMATE[0] * np.arange(21, 31) + ESTIMATE[1], rtol=1e-4)
     assert ((forecast["low"] < forecast["mean"]) & (forecast["mean"] < forecast["high"])).all()

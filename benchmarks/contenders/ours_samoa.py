@@ -1,0 +1,56 @@
+"""jaxepi on the Samoa study."""
+
+import tomllib
+import tracemalloc
+
+import numpy as np
+
+import jaxepi as je
+from benchmarks.harness import ROOT
+from jaxepi.study.stages import load_study
+
+STUDY = tomllib.loads((ROOT / "models" / "samoa" / "study.toml").read_text())
+AUTHORS = {key: value for key, value in STUDY["stages"]["forecast"].items() if key != "method"}
+FIT_ONLY = AUTHORS | {"profile": [], "bootstrap": 0, "quantities": []}
+
+
+def problem():
+    return load_study(ROOT / "models" / "samoa").stages["forecast"].problem
+
+
+def samoa_fit():
+    samoa = problem()
+
+    def run(seed):
+        fit = je.generalized_profiling(samoa, **FIT_ONLY)
+        return {"objective": fit.objective, "params": list(fit.params.values())}
+
+    return run
+
+
+def samoa_analysis():
+    samoa = problem()
+
+    def run(seed):
+        fit = je.generalized_profiling(samoa, **AUTHORS | {"profile": AUTHORS["profile"][:3]}, seed=seed)
+        points = sum(fit.tree[f"profile_{number}"].sizes["point"] - 2 for number in range(3))
+        return {"objective": fit.objective, "converged": len(fit.draws), "points": points}
+
+    return run
+
+
+def samoa_scaled(basis):
+    """The fit with more splines. The first run also notes the most memory that NumPy held."""
+    samoa, arguments = problem(), FIT_ONLY | {"basis": basis, "points": 5 * basis}
+    je.generalized_profiling(samoa, **arguments)
+
+    def run(seed):
+        if not seed:
+            tracemalloc.start()
+        fit = je.generalized_profiling(samoa, **arguments)
+        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        steps = int(np.sum(fit.tree["rounds"]["steps"]))
+        return {"megabytes": megabytes, "steps": steps, "converged": fit.checks["converged"].passed}
+
+    return run

@@ -1,0 +1,137 @@
+"""Comparing fits to the same data by their likelihoods."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+
+from jaxepi.errors import InputError
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.snapshots import has_events
+from jaxepi.results.checks import Check
+from jaxepi.results.fit import Fit
+from jaxepi.results.likelihood_ratio import LikelihoodRatio
+
+
+def aic_table(*fits: Any) -> pd.DataFrame:
+    """Rank fits to the same data by Akaike's information criterion (Burnham & Anderson 2002).
+
+    Args:
+        *fits: The fits, a list of them, or a dict of them by name.
+
+    Returns:
+        A row for each fit, best first: `loglik` and its Monte Carlo error `loglik_se`, the number of `parameters`,
+        `aic`, `delta_aic`, the Akaike `weight`, and whether the fit's own checks `passed`.
+    """
+    given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
+    if not named:
+        raise InputError("`aic_table` needs fits, as in `aic_table({'SIR': one, 'SEIR': other})`.")
+    _require_comparable(named)
+    table = pd.DataFrame(
+        [(fit.loglik, fit.facts.get("loglik_se", 0.0), fit.degrees_of_freedom, fit.aic) for fit in named.values()],
+        pd.Index(list(named), name="fit"),
+        ["loglik", "loglik_se", "parameters", "aic"],
+    )
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["weight"] = np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()
+    table["passed"] = [fit.checks.passed for fit in named.values()]
+    return table.sort_values("aic", kind="stable")
+
+
+def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
+    """Test a model against a larger one that contains it, by Wilks's χ² approximation.
+
+    Args:
+        null: The fit with fewer estimated parameters.
+        alternative: A fit to the same data that becomes `null` when some of its parameters are fixed.
+    """
+    fits = {"null": null, "alternative": alternative}
+    _require_comparable(fits)
+    if (extra := alternative.degrees_of_freedom - null.degrees_of_freedom) < 1:
+        raise InputError(
+            f"The null fit estimates {null.degrees_of_freedom} values and the alternative "
+            f"{alternative.degrees_of_freedom}. Give the smaller model first, or use `aic_table` if neither "
+            "contains the other."
+        )
+    statistic = 2 * (alternative.loglik - null.loglik)
+    error = 2 * float(np.hypot(*(fit.facts.get("loglik_se", 0.0) for fit in fits.values())))
+    facts = {
+        "method": "likelihood_ratio_test",
+        "data_hash": null.facts["data_hash"],
+        "statistic": max(statistic, 0.0),
+        "degrees_of_freedom": extra,
+        "p_value": chi2.sf(statistic, extra),
+        "logliks": {name: fit.loglik for name, fit in fits.items()},
+    }
+    checks = [
+        Check(
+            "at_maximum",
+            statistic > -0.01 - 2 * error,
+            f"The alternative's log-likelihood is {statistic / 2:.4g} above the null's.",
+            "A model cannot fit worse than one that it contains: fit it again with `start=null`.",
+        ),
+        *_nesting_checks(null, alternative),
+    ]
+    if error:
+        detail = f"The statistic's Monte Carlo error is {error:.2g} (limit {(limit := max(0.5, statistic / 10)):.2g})."
+        checks.append(Check("monte_carlo_error", error < limit, detail, "Fit both with more `particles`."))
+    return LikelihoodRatio({}, facts, checks)
+
+
+def _require_comparable(fits: Mapping[Any, Any]) -> None:
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f"Fit {name!r} is a {type(fit).__name__}, which has no maximised likelihood. Use `mle`.")
+    (first, reference), *others = fits.items()
+    for name, fit in others:
+        if fit.facts["data_hash"] != reference.facts["data_hash"]:
+            raise InputError(
+                f"Fits {first!r} and {name!r} are to different data, so their likelihoods cannot be compared. "
+                "Fit both to the same streams, times and values."
+            )
+
+
+def _nesting_checks(null: Fit, alternative: Fit) -> list[Check]:
+    """What can be told from names and values. Only the user knows whether one class of model contains another."""
+    own, larger = null.facts, alternative.facts
+    differ = [name for name in own["estimated"] if name not in larger["estimated"]]
+    differ += ["the process"] * (own["process"] != larger["process"])
+    differ += ["the kind of likelihood"] * (("weights" in own) != ("weights" in larger))
+    edges: list[str] = []
+    try:
+        small, large = null.problem, alternative.problem
+    except InputError:  # they were loaded without their problems
+        pass
+    else:
+        fixed, others = small.space.parameters(), large.space.parameters()
+        for name, leaf in fixed.items():
+            if name in others and name not in larger["estimated"] and name not in differ:
+                differ += [name] * (not np.array_equal(leaf.value, others[name].value))
+            elif name in larger["estimated"] and name not in own["estimated"] and leaf.support:
+                edges += [name] * bool(np.isin(leaf.value, [leaf.support.low, leaf.support.high]).any())
+        edges += [f"the noise of {name}" for name, kind in _families(small).items() if kind != _families(large)[name]]
+    return [
+        Check(
+            "nested",
+            not differ,
+            f"The alternative does not contain the null in {', '.join(differ)}."
+            if differ
+            else "Nothing in the names or fixed values says that the alternative does not contain the null.",
+            "Use `aic_table`, unless you know that one model is a special case of the other.",
+        ),
+        Check(
+            "interior",
+            not edges,
+            f"The null lies on an edge of the alternative in {', '.join(edges)}."
+            if edges
+            else "The null is not known to lie on an edge of the alternative.",
+            "The p-value is then too large: with one such parameter and no other tested, halve it.",
+        ),
+    ]
+
+
+def _families(problem: Problem) -> dict[str, str]:
+    return {} if has_events(problem) else {name: type(each).__name__ for name, each in problem.observe.items()}

@@ -1,0 +1,116 @@
+"""Least squares."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from jaxepi.errors import InputError, require_between, unknown_name
+from jaxepi.infer.generalized.noise import noise_parameters
+from jaxepi.infer.mle import mle
+from jaxepi.infer.residuals import residual_checks
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.snapshots import has_events, snapshots
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.results import layout
+from jaxepi.results.fit import Fit
+from jaxepi.results.least_squares import LeastSquares
+
+_FLOOR = 1e-12  # of the data's own sum of squares: a perfect fit must not have an infinite likelihood
+
+
+class SquaredErrors(StateSpace):
+    """A state space scored by normal errors of variance σ² / weight, with σ at its best value."""
+
+    weights: dict[str, Any]
+
+    def with_params(self, params: Mapping[str, Any]) -> "SquaredErrors":
+        """A copy with some parameters changed."""
+        return SquaredErrors(**vars(super().with_params(params)) | {"weights": self.weights})
+
+    def log_likelihood(self) -> Array:
+        """A falling function of the weighted sum of squares: −∞ if the solve fails."""
+        run = self.run()
+        squares = count = log_weights = jnp.zeros(())
+        for name, means in self.means(run.seen).items():
+            present, values = ~jnp.isnan(self.streams[name].values), jnp.nan_to_num(self.streams[name].values)
+            squares += self.weights[name] * jnp.sum(jnp.where(present, values - means, 0) ** 2 + _FLOOR * values**2)
+            count, log_weights = count + present.sum(), log_weights + present.sum() * jnp.log(self.weights[name])
+        total = (log_weights - count * (jnp.log(2 * jnp.pi * squares / count) + 1)) / 2
+        return jnp.where(run.path.fault.happened, -jnp.inf, total)
+
+
+def least_squares(
+    problem: Problem,
+    *,
+    weights: Mapping[str, float] | None = None,
+    starts: int = 8,
+    iterations: int = 500,
+    start: Any = None,
+    seed: Any = 0,
+) -> LeastSquares:
+    """Minimise the sum of squared differences between the data and their means under the ODE.
+
+    The streams' families give only the means, so a noise parameter such as `dispersion` is not estimated.
+    Intervals and the likelihood assume independent normal errors of one unknown variance.
+
+    Args:
+        problem: A problem with an exact likelihood. For a table of events, the ODE is fitted to the compartments
+            that they imply at 100 evenly spaced times.
+        weights: What each stream's squares are multiplied by. The default is 1.
+        starts: The number of starting points, as in `mle`.
+        iterations: The most L-BFGS steps from each start.
+        start: Values to use in place of the problem's own: a dict, or an earlier result.
+        seed: An int or a JAX key, for the scattered starts.
+    """
+    problem.require_deterministic("least_squares")
+    problem = snapshots(problem) if has_events(problem) else problem
+    if noise := [name for stream in problem.observe for name in noise_parameters(problem, stream)]:
+        problem = problem.replace(estimate=[name for name in problem.transform.names if name not in noise])
+    problem.require_estimates("least_squares")
+    weights = _checked(problem, {} if weights is None else weights)
+    count = sum(np.count_nonzero(~np.isnan(each.values)) for each in problem.schedules.values())
+    if count <= problem.transform.size:
+        raise InputError(f"Least squares needs more than {count} data for {problem.transform.size} parameters.")
+
+    fit = mle(_scored_by_squares(problem, weights), starts=starts, iterations=iterations, start=start, seed=seed)
+    groups = {name: node.to_dataset() for name, node in fit.tree.children.items()}
+    observed, fitted = groups["observed_data"], groups["fitted"]
+    means = {name: _at_times_of(observed[name], fitted[name]) for name in observed.data_vars}
+    groups["means"] = xr.Dataset(means)
+    groups["residuals"] = residuals = observed - groups["means"]
+    squares = sum(
+        weight * float((residuals[layout.variable_name(name)] ** 2).sum()) for name, weight in weights.items()
+    )
+    facts = fit.facts | {"method": "least_squares", "weights": weights, "sum_of_squares": squares}
+    facts["residual_sd"] = math.sqrt(squares / (count - problem.transform.size))
+    return LeastSquares(groups, facts, [*fit.checks, *residual_checks(residuals, groups["means"])], problem)
+
+
+def maximised(fit: Fit) -> Problem:
+    """The problem whose `space.log_likelihood` a fit maximised."""
+    return _scored_by_squares(fit.problem, fit.facts["weights"]) if isinstance(fit, LeastSquares) else fit.problem
+
+
+def _scored_by_squares(problem: Problem, weights: Mapping[str, float]) -> Problem:
+    scored, arrays = copy.copy(problem), {name: np.array(weight) for name, weight in weights.items()}
+    object.__setattr__(scored, "space", SquaredErrors(**vars(problem.space), weights=arrays))
+    return scored
+
+
+def _checked(problem: Problem, weights: Any) -> dict[str, float]:
+    if not isinstance(weights, Mapping):
+        raise InputError(f"`weights` must be a dict from streams to numbers, not {weights!r}.")
+    for name in weights.keys() - problem.observe.keys():
+        raise unknown_name("stream", name, problem.observe, "in `weights`")
+    return {name: require_between(f"weights.{name}", weights.get(name, 1), 0, math.inf) for name in problem.observe}
+
+
+def _at_times_of(observed: xr.DataArray, fitted: xr.DataArray) -> xr.DataArray:
+    """The two may name their time differently, since streams share a dimension only if they share their times."""
+    return observed.copy(data=fitted.sel({fitted.dims[0]: observed[observed.dims[0]].to_numpy()}).to_numpy())

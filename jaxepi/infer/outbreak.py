@@ -1,0 +1,81 @@
+"""The final size and the time of the peak, read from the ODE far past the data."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.fields import forcings, with_arrays
+from jaxepi.model.model import Model
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.snapshots import period
+from jaxepi.process.grid import Grid
+from jaxepi.process.ode import ODE
+
+REACH = 50
+"""How many times the period of the data is followed."""
+_UNFINISHED = 1e-3  # the share of the total that may fall in the last tenth of that time
+
+
+def ode_of(problem: Problem) -> ODE:
+    """The problem's own ODE, or the default one if its data are events."""
+    return problem.space.process if isinstance(problem.process, ODE) else with_arrays(ODE())
+
+
+class FinalSize(eqx.Module):
+    """The people moved by a flow by the time that it stops. NaN if it does not stop."""
+
+    ode: ODE
+    grid: Grid
+    name: str = eqx.field(static=True)
+
+    def __call__(self, model: Model) -> Array:
+        """The value for a model."""
+        moved = _summed(self.ode.path(model, self.grid, None, (self.name,)).counts[self.name])
+        return jnp.where(moved[-1] <= _UNFINISHED * moved.sum(), moved.sum(), jnp.nan)
+
+
+class PeakTime(eqx.Module):
+    """When a compartment is fullest or a flow is fastest. NaN if that is at the start or the end."""
+
+    ode: ODE
+    grid: Grid
+    name: str = eqx.field(static=True)
+    is_flow: bool = eqx.field(static=True)
+
+    def __call__(self, model: Model) -> Array:
+        """The top of the parabola through the three highest points, which moves continuously with the model."""
+        path = self.ode.path(model, self.grid, None, (self.name,) if self.is_flow else ())
+        starts, times = jnp.asarray(self.grid.intervals.start), jnp.asarray(self.grid.times)
+        heights = _summed((path.counts if self.is_flow else path.compartments)[self.name])
+        if self.is_flow:
+            heights, times = heights / jnp.where(times > starts, times - starts, 1), (starts + times) / 2
+        near = jnp.clip(jnp.argmax(heights), 1, times.size - 2) + jnp.arange(-1, 2)
+        (rise, fall), (before, after) = jnp.diff(heights[near]) / jnp.diff(times[near]), _midpoints(times[near])
+        is_peak = (rise >= 0) & (fall <= 0) & (heights[-1] < (1 - _UNFINISHED) * heights.max())
+        return jnp.where(is_peak, before + (after - before) * rise / (rise - fall), jnp.nan)
+
+
+def outbreak_measure(problem: Problem, kind: str, name: str) -> FinalSize | PeakTime:
+    """The "final_size" of a flow, or the "peak_time" of a flow or a compartment."""
+    structure, model, (t0, end) = problem.structure, problem.space.model, period(problem)
+    names = [*structure.flows, *(structure.compartments if kind == "peak_time" else ())]
+    if name not in names:
+        raise InputError(f"{unknown_name('name', name, names, f'for `{kind}`')} Write it as in '{kind}({names[0]})'.")
+    last = min([t0 + REACH * (end - t0), *(each.covers()[1] for each in forcings(model).values())])
+    if kind == "final_size":
+        times = np.linspace(t0, last, 11)[1:]
+        return FinalSize(ode_of(problem), Grid.covering(model, structure, t0, [times]), name)
+    # Steps are a 300th of the data's period at first, and then a hundredth of the time elapsed.
+    times = t0 + (end - t0) * np.append(np.arange(1, 100) / 300, np.geomspace(1 / 3, REACH, 500))
+    grid = Grid.covering(model, structure, t0, [times[times <= last]])
+    return PeakTime(ode_of(problem), grid, name, name in structure.flows)
+
+
+def _summed(rows: Array) -> Array:
+    return rows.reshape(len(rows), -1).sum(1)
+
+
+def _midpoints(times: Array) -> Array:
+    return (times[1:] + times[:-1]) / 2

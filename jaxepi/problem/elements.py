@@ -1,0 +1,41 @@
+"""Single numbers among the parameters, such as `gamma` or `beta[2]`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.model.fields import Support, is_traced
+from jaxepi.model.structure import element_labels
+from jaxepi.problem.parameters import Params
+
+
+@dataclasses.dataclass(frozen=True)
+class Element:
+    """A place in a parameter."""
+
+    parameter: str
+    index: tuple[int, ...]
+    support: Support | None
+
+
+def elements_of(space: Any) -> dict[str, Element]:
+    """Every element of a state space's parameters, by label."""
+    return {
+        label: Element(name, index, leaf.support)
+        for name, leaf in space.parameters().items()
+        for label, index in zip(element_labels(name, leaf.value.shape), np.ndindex(leaf.value.shape), strict=True)
+    }
+
+
+def with_elements(space: Any, elements: Sequence[Element], values: Any) -> Params:
+    """The parameters that hold `elements`, with `values` put in."""
+    leaves, where = space.parameters(), jnp.where if is_traced(values) else np.where
+    params = {each.parameter: leaves[each.parameter].value for each in elements}
+    for element, value in zip(elements, values, strict=True):
+        chosen = np.zeros(params[element.parameter].shape, bool)
+        chosen[element.index] = True
+        params[element.parameter] = where(chosen, value, params[element.parameter])
+    return params

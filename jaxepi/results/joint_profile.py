@@ -1,0 +1,58 @@
+"""A joint profile likelihood."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.results import plots
+from jaxepi.results.base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class JointProfile(Result):
+    """The confidence region of two quantities, from their profile likelihood."""
+
+    @property
+    def region(self) -> pd.DataFrame:
+        """At each value of the first quantity, the `low`, `best` and `high` value of the second. Open ends are ±∞."""
+        return self._groups["region"].to_dataframe().rename_axis(self._facts["quantities"][0])
+
+    @property
+    def identifiable(self) -> bool:
+        """Whether the region closes on all sides."""
+        return self.checks["identifiable"].passed
+
+    @property
+    def headline(self) -> str:
+        """The region in one line."""
+        verdict = "closed" if self.identifiable else "open; not identifiable"
+        names = " and ".join(self._facts["quantities"])
+        return f"Joint profile of {names}: the {100 * self._facts['level']:g}% region is {verdict}"
+
+    def summary(self) -> pd.DataFrame:
+        """Each estimate and how far the region reaches. That is wider than the quantity's own interval."""
+        return self._groups["extent"].to_dataframe()
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The region, its ridge and the estimate. An open side runs to the border."""
+        figure, (axes,) = plots.panels(1, ax)
+        region, (across, up) = self.region, map(plots.literal, self._facts["quantities"])
+        finite = region.to_numpy()[np.isfinite(region.to_numpy())]
+        limits = finite.min() - 0.05 * np.ptp(finite), finite.max() + 0.05 * np.ptp(finite)
+        low, high = (region[end].clip(*limits) for end in ("low", "high"))
+        label = f"{100 * self._facts['level']:g}% region{'' if self.identifiable else ' (open)'}"
+        axes.fill_between(region.index, low, high, color=plots.COLOURS[0], alpha=0.3, lw=0, label=label)
+        axes.plot(region.index, region["best"], color=plots.COLOURS[0], lw=1, label="ridge")
+        axes.plot(*self.summary()["estimate"], "+", color="black", ms=9, label="estimate")
+        axes.set(xlabel=across, ylabel=up, ylim=limits)
+        if region.index.min() > 0 and region.index.max() > 30 * region.index.min():
+            axes.set_xscale("log")
+        axes.legend(frameon=False, fontsize="small")
+        return figure
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The region."""
+        return {f"Joint profile of {' and '.join(self._facts['quantities'])}": self.plot()}
