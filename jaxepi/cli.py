@@ -1,6 +1,7 @@
 """The command line. Heavy modules are imported inside the commands, so that `--help` is quick."""
 
 import contextlib
+import inspect
 import sys
 import warnings
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import jax
 import platformdirs
 
 import jaxepi
-from jaxepi.errors import InputError, JaxepiError
+from jaxepi.errors import InputError, JaxepiError, unknown_name
 
 app = cyclopts.App(name="jaxepi", help="Fit epidemic models to data.", version=jaxepi.__version__)
 
@@ -46,6 +47,24 @@ def run(folder: Path, *, out: Path | None = None) -> None:
     with _blaming_users_code(folder):
         run_study(load_study(folder), out, lambda name, result: print(f"[{name}] {result!r}\n", flush=True))
     print(f"Wrote {out / 'report.html'}")
+
+
+@app.command
+def zoo(name: str | None = None, /) -> None:
+    """List the ready models, or show one's source, parameters and units.
+
+    Args:
+        name: A model to show in full.
+    """
+    from jaxepi.study.expressions import subclasses_in
+
+    models = {each: inspect.getdoc(model) or "" for each, model in subclasses_in(jaxepi.zoo, jaxepi.Model).items()}
+    if name is None:
+        print("\n".join(f"{each:<{max(map(len, models))}}  {text.splitlines()[0]}" for each, text in models.items()))
+    elif name in models:
+        print(models[name])
+    else:
+        raise unknown_name("model", name, models)
 
 
 def _keep_compiled_code() -> None:

@@ -1,6 +1,9 @@
 """Reading a model's names and shapes, and refusing a model that cannot run, before anything compiles."""
 
 import dataclasses
+import numbers
+import re
+import traceback
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,31 +13,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.axes import RESERVED, Axes, Coords, in_words, numbered, shape_of
+from jaxepi.model.axes import element_labels as element_labels
 from jaxepi.model.fields import at_time, forcings
-from jaxepi.model.model import Compartments, Flow, Model, Pulse, flow_shape, initial_state, jump_times
+from jaxepi.model.model import Compartments, Flow, Model, Pulse, declared_state, jump_times, plan_of
+from jaxepi.model.wiring import Plan, Wiring
 
-_RESERVED = ("time", "replicate", "chain", "draw", "quantile")
+_METHODS = ("initial", "flows", "interventions")
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """A model's compartments, flows and pulses, in the order it gives them, with their shapes."""
+    """A model's compartments, flows and pulses, in the order it gives them, with their shapes.
+
+    `coords` holds the axes of each of them, and `parameter_coords` those of the parameters that have any.
+    """
 
     compartments: dict[str, tuple[int, ...]]
     flows: dict[str, tuple[int, ...]]
     pulses: dict[str, tuple[int, ...]]
     noisy: tuple[str, ...]
     has_jumps: bool
+    coords: dict[str, Coords]
+    parameter_coords: dict[str, Coords]
 
     @property
     def counted(self) -> dict[str, tuple[int, ...]]:
         """Everything that moves people: the flows, then the pulses."""
         return self.flows | self.pulses
-
-
-def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    """`name` for a scalar, or `name[0]`, `name[1]`, ... for the elements of an array."""
-    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
 
 
 class _Lookup(dict):
@@ -60,6 +66,10 @@ def structure_of(model: Model, start: float, end: float) -> Structure:
             f"{type(model).__name__} uses a parameter, the time or a compartment as a plain Python or NumPy "
             "value. Write `jnp.where(condition, a, b)` for `if`, and use `jax.numpy` for `math` and `numpy`."
         ) from error
+    except (TypeError, ValueError) as error:
+        if clearer := _shape_error(model, error):
+            raise clearer from error
+        raise
     return found[0]
 
 
@@ -76,23 +86,49 @@ def check_coverage(tree: Any, start: float, end: float) -> None:
 
 
 def _trace(model: Model, t: jax.Array, start: float, end: float) -> Structure:
-    _check_names("initial", "compartment", at_time(model, t).initial(), None)
-    compartments = initial_state(model, t)
-    flows = at_time(model, t).flows(t, _Lookup(compartments))
-    pulses = at_time(model, t).interventions()
+    axes, now = Axes.of(model), at_time(model, t)
+    shapes = _parameter_shapes(now) | _parameter_shapes(model)
+    parameters = {name: axes.of_parameter(name, shape) for name, shape in shapes.items()}
+    _check_names("initial", "compartment", now.initial(), None)
+    compartments = declared_state(model, t)
+    for name in axes.stated:
+        if name not in compartments and name not in shapes:
+            raise unknown_name("compartment or parameter", name, [*compartments, *shapes], "in `dims`")
+    flows, pulses = now.flows(t, _Lookup(compartments)), now.interventions()
     _check_names("flows", "flow", flows, Flow)
     if pulses != {}:
         _check_names("interventions", "pulse", pulses, Pulse)
-    names = [*compartments, *flows, *pulses]
+    routes: dict[str, Flow | Pulse] = {**flows, **pulses}
+    places = {name: f"{'flow' if name in flows else 'pulse'} {name!r}" for name in routes}
+    for name, route in routes.items():
+        _check_ends(places[name], route, compartments, bool(axes.labels))
+    _check_stages(flows)
+    plan = plan_of(model, t)
+    progress = {f"{name}_progress": plan.progression(name) for name in plan.stages}
+    names = [*compartments, *flows, *progress, *pulses, *axes.labels]
     for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"{name!r} names two things. Compartments, flows and pulses need distinct names.")
+        if names.count(name) > 1 or (
+            name in axes.labels and name in shapes and eqx.is_inexact_array(getattr(now, name))
+        ):
+            raise InputError(f"{name!r} names two things. Compartments, flows, pulses and axes need distinct names.")
+    wirings = {name: plan.wire(name, route) for name, route in routes.items()}
+    for name, route in routes.items():
+        _check_values(places[name], route, wirings[name], plan)
+    coords = {name: plan.stage_axis(name) + plan.coords[name] for name in compartments}
+    coords |= {name: wiring.coords for name, wiring in (wirings | progress).items()}
+    if not plan.is_named:  # each array keeps numbered axes of its own
+        stage_axes = [axis for name in plan.stages for axis in plan.stage_axis(name)]
+        for name, own in coords.items():
+            staged = tuple(axis for axis in own if axis in stage_axes)
+            coords[name] = staged + numbered(name, shape_of(own[len(staged) :]))
     return Structure(
-        {name: value.shape for name, value in compartments.items()},
-        {name: _checked_shape(f"flow {name!r}", flow, compartments) for name, flow in flows.items()},
-        {name: _checked_shape(f"pulse {name!r}", pulse, compartments) for name, pulse in pulses.items()},
+        {name: shape_of(coords[name]) for name in compartments},
+        {name: shape_of(coords[name]) for name in (*flows, *progress)},
+        {name: shape_of(coords[name]) for name in pulses},
         tuple(name for name, flow in flows.items() if flow.noise is not None),
         jump_times(model, start, end).size > 0,
+        coords,
+        {name: own for name, own in parameters.items() if own},
     )
 
 
@@ -100,23 +136,55 @@ def _check_names(method: str, kind: str, returned: Any, wanted: type | None) -> 
     if not isinstance(returned, Mapping) or not returned:
         raise InputError(f"`{method}` must return a dict with at least one {kind} by name, not {returned!r}.")
     for name, value in returned.items():
-        if not isinstance(name, str) or not name or name in _RESERVED or "/" in name:
-            raise InputError(f"{name!r} cannot name a {kind}: use text without '/', other than {', '.join(_RESERVED)}.")
+        if not isinstance(name, str) or not name or name in RESERVED or "/" in name:
+            raise InputError(f"{name!r} cannot name a {kind}: use text without '/', other than {', '.join(RESERVED)}.")
         if wanted and not isinstance(value, wanted):
             raise InputError(f"The {kind} {name!r} must be a jaxepi.{wanted.__name__}, not {type(value).__name__}.")
 
 
-def _checked_shape(place: str, route: Flow | Pulse, compartments: Compartments) -> tuple[int, ...]:
+def _check_ends(place: str, route: Flow | Pulse, compartments: Compartments, is_named: bool) -> None:
     if route.source is None and isinstance(route, Pulse):
         raise InputError(f"The {place} needs a source compartment to take its fraction from.")
-    if route.source == route.target:
-        raise InputError(f"The {place} goes from {route.source!r} to {route.target!r}: its two ends must differ.")
+    if route.source == route.target and route.via is None:
+        raise InputError(
+            f"The {place} goes from {route.source!r} to {route.target!r}: its two ends must differ, "
+            "unless `via` moves people between strata."
+        )
     for end in (route.source, route.target):
         if end is not None and end not in compartments:
             raise unknown_name("compartment", end, compartments, f"in {place}")
-    shape = flow_shape(route, compartments)
-    if route.target is not None and compartments[route.target].shape != shape:
-        raise InputError(f"The {place} joins compartments of shapes {shape} and {compartments[route.target].shape}.")
+    shapes = [compartments[end].shape for end in (route.source, route.target) if end is not None]
+    if shapes[0] != shapes[-1] and not is_named:
+        raise InputError(
+            f"The {place} joins compartments of shapes {shapes[0]} and {shapes[1]}. "
+            "Give them one shape, or name their axes in the model's `axes` and `dims`."
+        )
+
+
+def _check_stages(flows: Mapping[str, Flow]) -> None:
+    for name, flow in flows.items():
+        if not isinstance(flow.stages, numbers.Integral) or flow.stages < 1:
+            raise InputError(f"`stages` of flow {name!r} must be a plain int of at least 1, not {flow.stages!r}.")
+    for name, flow in flows.items():
+        if flow.stages > 1 and flow.source is None:
+            raise InputError(f"The flow {name!r} has no source, so nobody waits in its `stages`.")
+        for other, sibling in flows.items() if flow.stages > 1 else ():
+            if sibling.source == flow.source and sibling.stages not in (1, flow.stages):
+                raise InputError(
+                    f"The flows {name!r} and {other!r} give {flow.source!r} {flow.stages} and {sibling.stages} "
+                    "stages. Give both the same number, or split the compartment."
+                )
+            if sibling.source == flow.source and sibling.noise is not None:
+                raise InputError(f"The flow {other!r} cannot have noise, because {flow.source!r} has stages.")
+
+
+def _check_values(place: str, route: Flow | Pulse, wiring: Wiring, plan: Plan) -> None:
+    """Refuse a rate that does not fit the flow's axes, or that might be meant for another of them."""
+    if isinstance(route, Pulse) and wiring.choices:
+        raise InputError(f"The {place} would have several destinations for each person. A pulse can have only one.")
+    coords = tuple(axis for axis in wiring.coords if axis not in plan.stage_axis(route.source))
+    shape = shape_of(coords)
+    along = f", along {in_words(coords)}," if plan.is_named else ","
     values = {"rate": route.rate, "noise": route.noise} if isinstance(route, Flow) else {"fraction": route.fraction}
     for label, value in values.items():
         if value is None and label == "noise":
@@ -125,5 +193,31 @@ def _checked_shape(place: str, route: Flow | Pulse, compartments: Compartments) 
             jnp.broadcast_to(jnp.asarray(value, float), shape)
         except (TypeError, ValueError):
             given = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-            raise InputError(f"The {label} of the {place} must be numbers of shape {shape}, not {given}.") from None
-    return shape
+            raise InputError(
+                f"The {label} of the {place} must be numbers of shape {shape}{along} not {given}."
+            ) from None
+        own = jnp.asarray(value, float).shape
+        if plan.is_named and any(size > 1 and size in shape[: len(shape) - len(own)] for size in own):
+            raise InputError(
+                f"The {label} of the {place} has shape {own}, which fits {in_words(coords)} in more than one way. "
+                "Give it every axis, as in `rate[:, None]` or `rate[None, :]`."
+            )
+
+
+def _shape_error(model: Model, error: Exception) -> InputError | None:
+    """If the model's own arithmetic met arrays that do not fit, say where, and what the shapes are."""
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if each.name in _METHODS]
+    if isinstance(error, InputError) or not frames or not re.search("shape|broadcast", str(error)):
+        return None
+    arrays = ", ".join(f"`{name}` has shape {shape}" for name, shape in _parameter_shapes(model).items() if shape)
+    axes = Axes.of(model)
+    return InputError(
+        f"Arrays do not fit in `{frames[-1].name}` of {type(model).__name__}, line {frames[-1].lineno}: "
+        f"{str(error).splitlines()[0].rstrip('.')}. The model lies along {in_words(axes.named(axes.labels))}"
+        f"{'; ' if arrays else ''}{arrays}."
+    )
+
+
+def _parameter_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    leaves = jax.tree.leaves_with_path(model)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): np.shape(leaf) for path, leaf in leaves}

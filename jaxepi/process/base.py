@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.model.fields import Parameterised, Positive, at_time, require_above_zero
-from jaxepi.model.model import Compartments, Counts, Flow, Model, current_flows, initial_state, transfer
+from jaxepi.model.fields import Parameterised, Positive, require_above_zero
+from jaxepi.model.model import Compartments, Counts, Flow, Model, current_flows, current_pulses, initial_state, transfer
 from jaxepi.model.structure import Structure
 from jaxepi.process.fault import Fault, initial_fault, pulse_fault, rate_fault
 from jaxepi.process.grid import Grid, Interval
@@ -134,7 +134,7 @@ def flow_seed(seed: Seed) -> Seed:
 
 def fire_pulses(model: Model, move: Move, interval: Interval, moved: Callable[[int, Array, Array], Array]) -> Move:
     """Apply the pulses at the end of an interval. `moved(index, people, fraction)` says how many go."""
-    pulses = at_time(model, interval.end).interventions()
+    pulses = current_pulses(model, interval.end, move.compartments)
     if not pulses:
         return move
     compartments, counts = move.compartments, dict(move.counts)

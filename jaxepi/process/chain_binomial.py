@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxepi.model.model import Compartments, Flow
+from jaxepi.model.model import Compartments, Flow, departures
 from jaxepi.process.base import Step, SteppedProcess
 from jaxepi.process.exits import draw_step, exits_and_entries
 from jaxepi.process.noise import hazards, noise_log_density
@@ -36,13 +36,26 @@ class ChainBinomial(SteppedProcess):
         exits, entries = exits_and_entries(flows)
         terms = [log_poisson(step.counts[name], hazard[name]) for name in entries]
         for source, names in exits.items():
-            total = sum((hazard[name] for name in names), jnp.zeros(()))
-            counts = [step.counts[name] for name in names]
+            exit_hazards = [departures(flows[name], hazard[name]) for name in names]
+            total = sum(exit_hazards, jnp.zeros(()))
+            counts = [departures(flows[name], step.counts[name]) for name in names]
             staying = compartments[source] - sum(counts)
             capped = jnp.where(total > _CERTAIN, _CERTAIN, total)
-            chances = [hazard[name] * _leaving_per_hazard(total) for name in names]
+            chances = [each * _leaving_per_hazard(total) for each in exit_hazards]
             terms.append(log_multinomial([staying, *counts], [jnp.exp(-capped), *chances]) - staying * (total - capped))
+        for name, flow in flows.items():
+            if flow.wiring and flow.wiring.choices:
+                terms.append(_log_dealt(step.counts[name], hazard[name], flow.wiring.choices))
         return sum((term.sum() for term in terms), noise_log_density(flows, dt, step.log_noise))
+
+
+def _log_dealt(counts: Array, hazard: Array, choices: int) -> Array:
+    """The multinomial density of the leavers' destinations, as that of Poisson counts given their sum."""
+    last = tuple(range(-choices, 0))
+    leavers, total = counts.sum(last, keepdims=True), hazard.sum(last, keepdims=True)
+    scale = lax.stop_gradient(leavers / jnp.where(total > 0, total, 1.0))  # any gives the same; this one, precisely
+    given = log_poisson(leavers, jnp.where(total > 0, total * scale, leavers))
+    return log_poisson(counts, hazard * scale).sum(last, keepdims=True) - given
 
 
 def _leavers(requests: list[Any]) -> list[Array]:

@@ -9,8 +9,8 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxepi.errors import InputError
+from jaxepi.model.axes import element_labels
 from jaxepi.model.model import Model
-from jaxepi.model.structure import element_labels
 from jaxepi.process.base import flow_seed
 from jaxepi.process.gillespie import Gillespie, Race, Standing
 from jaxepi.process.grid import Grid
@@ -33,7 +33,11 @@ def simulate_events(model: Model, process: Gillespie, times: Any, replicates: in
         raise InputError(f"Only `Gillespie()` has single events to list, not {process!r}. Use it, or `simulate`.")
     simulation = run_replicates(model, process, times, replicates, seed)
     structure, grid = simulation.structure, simulation.grid
-    labels = [label for name, shape in structure.counted.items() for label in element_labels(name, shape)]
+    labels = [
+        label
+        for name, shape in structure.counted.items()
+        for label in element_labels(name, shape, structure.coords[name])
+    ]
     counts = np.concatenate(
         [simulation.paths.counts[name].reshape(simulation.replicates * len(grid), -1) for name in structure.counted],
         axis=1,

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxepi.model.model import Compartments, Flow
+from jaxepi.model.model import Compartments, Flow, departures
 from jaxepi.process.base import Step
 from jaxepi.process.noise import draw_log_noise, hazards
 from jaxepi.random.samplers import binomials, poissons
@@ -28,13 +28,14 @@ def draw_step(
     log_noise = draw_log_noise(flows, dt, fold(seed, 0))
     hazard = hazards(flows, dt, log_noise)
     exits, entries = exits_and_entries(flows)
+    exit_hazard = {name: departures(flows[name], hazard[name]) for names in exits.values() for name in names}
     counter = itertools.count(1)
 
     def request(*arguments: Array) -> tuple[Array, ...]:
         return split(fold(seed, next(counter)), arguments[0].shape), *arguments
 
     def total(names: list[str]) -> Array:
-        return sum((hazard[name] for name in names[1:]), hazard[names[0]])
+        return sum((exit_hazard[name] for name in names[1:]), exit_hazard[names[0]])
 
     counts = dict(zip(entries, poissons([request(hazard[name]) for name in entries]), strict=True))
     leaving = leavers([request(compartments[source], total(names)) for source, names in exits.items()])
@@ -44,10 +45,28 @@ def draw_step(
         counts |= {names[0]: left for names, left in queues if len(names) == 1}
         queues = [(names, left) for names, left in queues if len(names) > 1]
         if not queues:
-            return Step(counts, log_noise)
-        taken = binomials([request(left, _share(hazard[names[0]], total(names))) for names, left in queues])
+            break
+        taken = binomials([request(left, _share(exit_hazard[names[0]], total(names))) for names, left in queues])
         counts |= {names[0]: some for (names, _), some in zip(queues, taken, strict=True)}
         queues = [(names[1:], left - some) for (names, left), some in zip(queues, taken, strict=True)]
+    for name, flow in flows.items():
+        if flow.wiring and flow.wiring.last_of:
+            counts[name] = counts[name][-1]
+        if flow.wiring and flow.wiring.choices:
+            counts[name] = _dealt(counts[name], hazard[name], fold(seed, next(counter)))
+    return Step(counts, log_noise)
+
+
+def _dealt(leavers: Array, hazard: Array, seed: Seed) -> Array:
+    """Each element's leavers, dealt among the destinations on the last axes of `hazard`, in one loop."""
+    each = jnp.moveaxis(hazard.reshape(*leavers.shape, -1), -1, 0)
+    shares = _share(each, lax.cumsum(each, reverse=True))
+
+    def deal(left: Array, turn: tuple[Seed, Array]) -> tuple[Array, Array]:
+        (taken,) = binomials([(turn[0], left, turn[1])])
+        return left - taken, taken
+
+    return jnp.moveaxis(lax.scan(deal, leavers, (split(seed, each.shape), shares))[1], 0, -1).reshape(hazard.shape)
 
 
 def exits_and_entries(flows: dict[str, Flow]) -> tuple[dict[str, list[str]], list[str]]:

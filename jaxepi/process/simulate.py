@@ -1,6 +1,7 @@
 """Forward simulation."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.errors import InputError, JaxepiWarning, require_whole
-from jaxepi.model.fields import on_device, with_arrays
-from jaxepi.model.model import Model, initial_state
+from jaxepi.model.axes import Coords, names_of, numbered, shape_of
+from jaxepi.model.fields import at_time, on_device, with_arrays
+from jaxepi.model.model import Model, declared_state, initial_state
 from jaxepi.model.structure import Structure, structure_of
 from jaxepi.process.base import Move, Process, StochasticProcess
 from jaxepi.process.grid import Grid, rounding_slack
@@ -40,7 +42,11 @@ def simulate(model: Model, process: Process, times: Any, replicates: int = 1, se
         name: np.add.reduceat(paths.counts[name], np.append(0, rows[:-1] + 1), axis=1)
         for name in simulation.structure.counted
     }
-    return labelled(variables, {"replicate": np.arange(simulation.replicates), "time": simulation.times})
+    return labelled(
+        variables,
+        {"replicate": np.arange(simulation.replicates), "time": simulation.times},
+        simulation.structure.coords,
+    )
 
 
 class Simulation(NamedTuple):
@@ -81,13 +87,18 @@ def run_replicates(model: Model, process: Process, times: Any, replicates: Any, 
     return Simulation(paths, model, process, structure, grid, times, replicates, seed)
 
 
-def labelled(variables: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
-    """A dataset whose variables start with the dimensions in `coords`; others are numbered as in ArviZ."""
+def labelled(variables: dict[str, Any], coords: dict[str, Any], axes: Mapping[str, Coords] | None = None) -> xr.Dataset:
+    """A dataset whose variables start with the dimensions in `coords`, and end with their own `axes`.
 
-    def dims(name: str, values: Any) -> list[str]:
-        return [*coords, *(f"{name}_dim_{axis}" for axis in range(np.ndim(values) - len(coords)))]
-
-    return xr.Dataset({name: (dims(name, values), values) for name, values in variables.items()}, coords)
+    Dimensions that have no axis are numbered as in ArviZ.
+    """
+    arrays, labels = {}, {}
+    for name, values in variables.items():
+        shape, own = np.shape(values)[len(coords) :], (axes or {}).get(name, ())
+        own = own if shape_of(own) == shape else numbered(name, shape)
+        arrays[name] = ([*coords, *names_of(own)], values)
+        labels |= {axis: list(each) for axis, each in own if not axis.startswith(f"{name}_dim_")}
+    return xr.Dataset(arrays, coords | labels)
 
 
 def checked_times(times: Any) -> np.ndarray:
@@ -124,6 +135,18 @@ def check_start(model: Model, process: Process, t0: float) -> None:
                 f"Compartment {name!r} starts with {people.max():g} people, which a stochastic process rounds to 0.",
                 JaxepiWarning,
                 stacklevel=3,
+            )
+    if model.axes():
+        _check_neighbours(on_device(model), t0)
+
+
+def _check_neighbours(model: Model, t0: float) -> None:
+    for name, flow in at_time(model, t0).flows(t0, declared_state(model, t0)).items():
+        table = np.asarray(flow.via.neighbours if getattr(flow.via, "neighbours", None) is not None else [0])  # type: ignore[union-attr]
+        if (outside := table[(table < 0) | (table >= len(table))]).size:
+            raise InputError(
+                f"The neighbours of {name!r} must be positions from 0 to {len(table) - 1}, not {outside[0]}. "
+                "Pad a short row with its own position."
             )
 
 

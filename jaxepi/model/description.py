@@ -1,0 +1,129 @@
+"""A model's equations and flow diagram, generated from its definition."""
+
+import dataclasses
+import html
+import re
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.model.axes import in_words, names_of
+from jaxepi.model.diagram import Arrow, diagram
+from jaxepi.model.fields import at_time, forcings, with_arrays
+from jaxepi.model.formula import PRODUCT, Formula, formulas, symbol
+from jaxepi.model.model import Flow, Model, Pulse, declared_state, plan_of
+from jaxepi.model.structure import structure_of
+from jaxepi.model.wiring import Plan
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Description:
+    """What a model says, in mathematics and as a picture. Its text is the equations; a notebook shows both.
+
+    Attributes:
+        name: The model's class.
+        equations: The rate of change of each compartment, in terms of the flows.
+        flows: The people moved by each flow per unit of time, and by each pulse at once.
+        notes: The axes, and the parameters that vary in time.
+        svg: The flow diagram. Pulses are dashed.
+    """
+
+    name: str
+    equations: dict[str, str]
+    flows: dict[str, str]
+    notes: tuple[str, ...]
+    svg: str
+
+    def __repr__(self) -> str:
+        blocks = [{f"d{name}/dt": text for name, text in self.equations.items()}, self.flows]
+        lines = ["\n".join(f"{name:>{max(map(len, each))}} = {text}" for name, text in each.items()) for each in blocks]
+        return "\n\n".join(filter(None, [*lines, "\n".join(self.notes)]))
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<div><p><strong>{html.escape(self.name)}</strong></p>{self.svg}<pre>{html.escape(repr(self))}</pre></div>"
+        )
+
+
+def describe(model: Model) -> Description:
+    """Read a model by tracing alone."""
+    model, varying = with_arrays(model), forcings(model)
+    first = max((each.covers()[0] for each in varying.values()), default=-np.inf)
+    t = first if np.isfinite(first) else 0.0
+    structure_of(model, t, t)
+    routes, rates, plan = _read(model, t, list(varying))
+    flows = {name: route for name, route in routes.items() if isinstance(route, Flow)}
+
+    def change(compartment: str) -> str:
+        terms = [f"+ {_arrival(name, flow, plan)}" for name, flow in flows.items() if flow.target == compartment]
+        terms += [f"− {_departure(name, flow, plan)}" for name, flow in flows.items() if flow.source == compartment]
+        return re.sub("^− ", "−", " ".join(terms).removeprefix("+ ")) or "0"
+
+    notes = [f"{name}(t) is a {type(each).__name__}." for name, each in varying.items() if "." not in name]
+    for coords in dict.fromkeys(plan.coords.values()) if plan.is_named else ():
+        notes.append(f"Along {in_words(coords)}: {', '.join(n for n, own in plan.coords.items() if own == coords)}.")
+    arrows = [Arrow(name, route.source, route.target, isinstance(route, Pulse)) for name, route in routes.items()]
+    boxes = {name: f"{name} ×{plan.stages[name]}" if name in plan.stages else name for name in plan.coords}
+    return Description(
+        type(model).__name__,
+        {name: change(name) for name in plan.coords},
+        {name: _amount(route, *rates[name]) for name, route in routes.items()},
+        tuple(notes),
+        diagram(boxes, arrows, f"The flows of {type(model).__name__}"),
+    )
+
+
+def _read(model: Model, t: float, varying: list[str]) -> tuple[dict[str, Flow | Pulse], dict[str, list[Formula]], Plan]:
+    """The flows and pulses, the formulas of each one's rate and noise, and the plan."""
+    now, state = eqx.filter_eval_shape(
+        lambda model, t: (at_time(model, t), declared_state(model, t)), model, np.array(t)
+    )
+    arrays, rest = eqx.partition(now, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
+    routes: dict[str, Flow | Pulse] = {}
+    plans = []
+
+    def values(arrays: Any, t: Any, state: Any) -> list[Any]:
+        traced = eqx.combine(arrays, rest)
+        routes.update({**traced.flows(t, state), **traced.interventions()})
+        plans.append(plan_of(traced, t))
+        pairs = [
+            (each.rate, each.noise) if isinstance(each, Flow) else (each.fraction, None) for each in routes.values()
+        ]
+        return [jnp.asarray(0.0 if value is None else value, float) for pair in pairs for value in pair]
+
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(arrays)]
+    inputs = [*(f"{name}(t)" if name in varying else name for name in names), "t", *sorted(state)]
+    found = formulas(jax.make_jaxpr(values)(arrays, np.array(t), state), list(map(symbol, inputs)))
+    return routes, {name: found[2 * index : 2 * index + 2] for index, name in enumerate(routes)}, plans[0]
+
+
+def _amount(route: Flow | Pulse, rate: Formula, noise: Formula) -> str:
+    text = rate.text if route.source is None else f"{rate.within(PRODUCT)} · {route.source}"
+    remarks = []
+    if isinstance(route, Pulse):
+        remarks.append(f"at once, from {route.source} to {route.target or 'outside'}")
+    elif route.stages > 1:
+        text = f"{route.stages} · {text}[last]"
+        remarks.append(f"from the last of {route.stages} Erlang stages")
+    if isinstance(route, Flow) and route.noise is not None:
+        remarks.append(f"with gamma noise {noise.text}")
+    if route.via is not None:
+        remarks.append(f"{'from each' if hasattr(route.via, 'neighbours') else 'to the next'} {route.via.axis}")
+        remarks[-1] += " to others" if hasattr(route.via, "neighbours") else ""
+    return f"{text}   ({'; '.join(remarks)})" if remarks else text
+
+
+def _departure(name: str, flow: Flow, plan: Plan) -> str:
+    return f"sum({name})" if plan.wire(name, flow).choices else name
+
+
+def _arrival(name: str, flow: Flow, plan: Plan) -> str:
+    if flow.via is not None:
+        return f"arrivals({name})"
+    merges = (
+        plan.is_named and flow.source and set(names_of(plan.coords[flow.source])) - set(plan.wire(name, flow).target)
+    )
+    return f"sum({name})" if merges else name

@@ -1,0 +1,194 @@
+"""Reproduction numbers from the next-generation matrix, by automatic differentiation.
+
+See Diekmann, Heesterbeek & Metz (1990) and van den Driessche & Watmough (2002).
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxepi.errors import ComputationError, InputError, unknown_name
+from jaxepi.model.axes import names_of, shape_of
+from jaxepi.model.fields import at_time, is_traced, with_arrays
+from jaxepi.model.infection import Infection, infection_of
+from jaxepi.model.model import (
+    Compartments,
+    Model,
+    current_flows,
+    in_first_stages,
+    initial_state,
+    total_rates,
+    transfer,
+)
+from jaxepi.model.structure import structure_of
+from jaxepi.model.wiring import summed_onto
+from jaxepi.runtime import compiled
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SQUARINGS = 44  # the error in the logarithm of the radius is about 2 to the minus this
+
+
+def r0(model: Model, t0: Any = 0.0) -> Any:
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
+
+    The population is that of `model.disease_free()`, or else the initial one with everyone susceptible again.
+    Rates are held at their values at `t0`, and pulses play no part. Each step between host and vector is a
+    generation; shedding into a reservoir is not. It works under `jit`, `vmap` and `grad`.
+
+    Raises:
+        InputError: If the definition leaves open who is infected or who is susceptible.
+    """
+    model = with_arrays(model)
+    if is_traced((model, jnp.add(t0, 0.0))):  # under `jit` even a sum of constants is traced
+        return _basic(model, t0)
+    structure_of(model, float(t0), float(t0))
+    value = float(_compiled_basic(model, np.array(t0, float)))
+    if not np.isfinite(value):
+        raise ComputationError(
+            f"{type(model).__name__} has no finite R0 at these values. Either the infected never stop being so, "
+            "or infection has no finite slope when nobody is infected, as with `I ** 0.97`."
+        )
+    return value
+
+
+def rt(model: Model, paths: "xr.Dataset") -> "xr.DataArray":
+    """The effective reproduction number along some paths, such as those from `simulate`.
+
+    At each time it is the spectral radius of the next-generation matrix, with the rates and the susceptible
+    people held as they are then: the instantaneous reproduction number (Fraser 2007).
+
+    Args:
+        model: The model, with the values that gave the paths.
+        paths: Every compartment, over `time` in model time and any other dimensions.
+    """
+    import xarray as xr
+
+    if not isinstance(paths, xr.Dataset) or "time" not in paths.coords or paths["time"].dtype.kind not in "iuf":
+        raise InputError("`paths` must be a dataset like that from `simulate`, with `time` in model time.")
+    model = with_arrays(model)
+    structure = structure_of(model, float(paths["time"].min()), float(paths["time"].max()))
+    states, outer = {}, paths["time"]
+    for name, shape in structure.compartments.items():
+        if name not in paths:
+            raise unknown_name("variable", name, paths.data_vars, "in `paths`")
+        own = names_of(structure.coords[name])
+        if tuple(paths[name].sizes.get(axis) for axis in own) != shape:
+            raise InputError(f"{name!r} in `paths` must keep all its strata, along {', '.join(own)}.")
+        outer = paths[name].isel(dict.fromkeys(own, 0), drop=True) if not states else outer
+        states[name] = paths[name].transpose(*outer.dims, *own).to_numpy().reshape(outer.size, *shape).astype(float)
+    times = paths["time"].broadcast_like(outer).transpose(*outer.dims).to_numpy().astype(float).ravel()
+    return xr.DataArray(_compiled_effective(model, times, states).reshape(outer.shape), outer.coords, outer.dims, "Rt")
+
+
+def _basic(model: Model, t0: Any) -> Array:
+    t0, infection = jnp.asarray(t0, float), infection_of(model)
+    return _radius(model, t0, _disease_free(model, t0, infection), infection)
+
+
+def effective(model: Model, times: Array, states: Compartments) -> Array:
+    """The effective reproduction number at each row of a path, for compiled code."""
+    infection = infection_of(model)
+    return lax.map(lambda row: _radius(model, *row, infection), (times, states))
+
+
+_compiled_basic, _compiled_effective = compiled(_basic), compiled(effective)
+
+
+def _disease_free(model: Model, t0: Array, infection: Infection) -> Compartments:
+    stated, plan = at_time(model, t0).disease_free(), infection.plan
+    if stated is None:
+        if infection.doubt:
+            raise InputError(
+                f"The R0 of {type(model).__name__} is not clear: {infection.doubt}. "
+                "Give the wholly susceptible population in the model's `disease_free` method."
+            )
+        return _sent_home(
+            initial_state(model, t0), dict.fromkeys([*infection.homes, *infection.leads_to], True), infection
+        )
+    state = {name: jnp.zeros(shape_of(coords)) for name, coords in plan.coords.items()}
+    for name, people in stated.items():
+        if name not in state:
+            raise unknown_name("compartment", name, state, "in `disease_free`")
+        if jnp.shape(size := jnp.asarray(people, float)) != state[name].shape:
+            raise InputError(f"{name!r} in `disease_free` must have shape {state[name].shape}, not {size.shape}.")
+        state[name] = size
+    return in_first_stages(state, plan)
+
+
+def _sent_home(state: Compartments, which: dict[str, Any], infection: Infection) -> Compartments:
+    """The state with some compartments emptied into the susceptible one, which keeps each population's size."""
+    plan, after = infection.plan, dict(state)
+    for name, goes in which.items():
+        home = infection.homes.get(name)
+        if home == name:
+            continue
+        leaving = jnp.where(goes, state[name], 0.0)
+        after[name] = after[name] - leaving
+        if home is not None:
+            people = leaving.sum(0) if name in plan.stages else leaving
+            if plan.is_named:
+                own, wanted = names_of(plan.coords[name]), names_of(plan.coords[home])
+                people = summed_onto(people, own, tuple(axis for axis in wanted if axis in own))
+                people = people.reshape([len(labels) if axis in own else 1 for axis, labels in plan.coords[home]])
+            after[home] = after[home] + people * (people.size / after[home].size)
+    return after
+
+
+def _radius(model: Model, t: Array, state: Compartments, infection: Infection) -> Array:
+    names, new = list(infection.leads_to), (*infection.infections, *infection.births)
+    zero, unravel = ravel_pytree([jnp.zeros_like(state[name]) for name in names])
+
+    def slopes(base: Compartments) -> tuple[Array, Array, Array]:
+        """Of the infections, the infected births and all other changes, in the infected compartments."""
+
+        def changes(seeded: Array) -> tuple[Array, Array, Array]:
+            sizes = base | {name: base[name] + each for name, each in zip(names, unravel(seeded), strict=True)}
+            flows = current_flows(model, t, sizes)
+            # `base` keeps the denominators right, but only those who really are susceptible can be infected.
+            speeds = total_rates(flows, sizes) | total_rates({name: flows[name] for name in new}, state)
+
+            def change(kept: Any) -> Array:
+                moved = transfer(jax.tree.map(jnp.zeros_like, sizes), {name: flows[name] for name in kept}, speeds)
+                return ravel_pytree([moved[name] for name in names])[0]
+
+            return change(infection.infections), change(infection.births), change([n for n in flows if n not in new])
+
+        return jax.jacfwd(changes)(zero)
+
+    infected: dict[str, Any] = dict.fromkeys(names, True)
+    if not infection.is_stated:  # those who are infectious, or may become so
+        columns = unravel(jnp.abs(lax.stop_gradient(slopes(_sent_home(state, infected, infection))[0])).sum(0))
+        infectious = {name: (each != 0).any() for name, each in zip(names, columns, strict=True)}
+        infected = {name: jnp.array([infectious[each] for each in infection.leads_to[name]]).any() for name in names}
+    infections, births, others = slopes(_sent_home(state, infected, infection))
+    counts = jnp.concatenate([jnp.full(state[name].size, infected[name]) for name in names])
+    both = counts[:, None] & counts
+    gains, losses = jnp.where(both, infections + births, 0.0), jnp.where(both, -others, 0.0)
+    # A dead end that infects nobody adds nothing, however long people stay in it.
+    losses += jnp.diag((jnp.diag(losses) == 0) & (gains == 0).all(0))
+    routes = current_flows(model, t, state)
+    entered = {routes[name].target for name in new}
+    rows = np.flatnonzero(np.concatenate([np.full(state[name].size, name in entered) for name in names]))
+    return spectral_radius(gains[rows] @ jnp.linalg.solve(losses, jnp.eye(zero.size)[:, rows]))
+
+
+def spectral_radius(matrix: Array) -> Array:
+    """Of a matrix with no negative entries, or else NaN, by Gelfand's formula.
+
+    Repeated squaring has derivatives of every order, and is not troubled by the tied eigenvalues of a vector's cycle.
+    """
+
+    def square(power: Array, weight: Array) -> tuple[Array, tuple[Array, Array]]:
+        norm = power.sum()
+        safe = jnp.where(norm == 0, 1.0, norm)
+        return (power / safe) @ (power / safe), (weight * jnp.log(safe), norm == 0)
+
+    logs, vanished = lax.scan(square, matrix, 0.5 ** np.arange(_SQUARINGS))[1]
+    radius = jnp.where(vanished.any(), 0.0, jnp.exp(logs.sum()))
+    return jnp.where(matrix.min() < -1e-9 * jnp.abs(matrix).max(), jnp.nan, radius)
