@@ -47,6 +47,10 @@ from .model.movement import Between as Between
 from .model.movement import Next as Next
 from .model.reproduction import r0 as r0
 from .model.reproduction import rt as rt
+from .observe.delays import Delay as Delay
+from .observe.delays import DiscreteDelay as DiscreteDelay
+from .observe.delays import GammaDelay as GammaDelay
+from .observe.delays import LogNormalDelay as LogNormalDelay
 from .observe.events import Events as Events
 from .observe.families import BetaBinomial as BetaBinomial
 from .observe.families import Binomial as Binomial
@@ -62,8 +66,10 @@ from .observe.projections import Prevalence as Prevalence
 from .predict.backtest import backtest as backtest
 from .predict.comparison import compare as compare
 from .predict.forecast import forecast as forecast
+from .predict.intervened import Scenario as Scenario
 from .predict.predictive import predictive_check as predictive_check
 from .predict.scenarios import scenarios as scenarios
+from .problem.panel import Panel as Panel
 from .problem.problem import Problem as Problem
 from .process.chain_binomial import ChainBinomial as ChainBinomial
 from .process.events import simulate_events as simulate_events
@@ -77,6 +83,7 @@ from .results.base import load as load
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import Comparison as Comparison
 from .results.filtered import Filtered as Filtered
+from .results.filtered import PanelFiltered as PanelFiltered
 from .results.fit import Fit as Fit
 from .results.forecast import Forecast as Forecast
 from .results.generalized import GeneralizedFit as GeneralizedFit

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxepi.infer.chains import path_stride
 from jaxepi.infer.objective import constrain
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params, Prior
 from jaxepi.problem.problem import Problem
 from jaxepi.random.keys import key_from
@@ -42,7 +43,7 @@ def for_each_draw(kernel: Callable[..., Any], *columns: Any) -> Any:
 
 
 def posterior_of(
-    problem: Problem,
+    problem: Problem | Panel,
     positions: np.ndarray,
     statistics: Mapping[str, np.ndarray],
     by_stream: Mapping[str, Mapping[str, np.ndarray]],
@@ -54,7 +55,7 @@ def posterior_of(
     """Label the draws and check them. Arrays lead with chain and draw; `paths` is thinned by `path_stride`."""
     coords = {"chain": np.arange(positions.shape[0]), "draw": np.arange(positions.shape[1])}
     params: Params = constrain(problem.prior.transform, positions)
-    draws = layout.by_parameter({name: params[name] for name in problem.transform.names}, coords)
+    draws = layout.by_parameter({name: params[name] for name in problem.transform.names}, coords, problem.transform)
     thinned = coords | {"draw": coords["draw"][:: path_stride(positions.shape[1])]}
     groups = {
         "posterior": draws,

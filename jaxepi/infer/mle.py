@@ -20,6 +20,7 @@ from jaxepi.infer.objective import (
     why_impossible,
 )
 from jaxepi.infer.optimise import Curvature, Optimum, curvature, maximise, scale_of
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
 from jaxepi.random.seeds import as_seed
@@ -32,11 +33,11 @@ _CANDIDATES_PER_START = 12
 _SAME_OPTIMUM = 0.01  # in log-likelihood
 
 
-def mle(problem: Problem, *, starts: int = 8, iterations: int = 500, start: Any = None, seed: Any = 0) -> Fit:
+def mle(problem: Problem | Panel, *, starts: int = 8, iterations: int = 500, start: Any = None, seed: Any = 0) -> Fit:
     """Maximise an ODE's likelihood by L-BFGS from several starts. Priors are not used.
 
     Args:
-        problem: A problem with a deterministic process.
+        problem: A problem or a panel with a deterministic process.
         starts: The number of starting points. The first is the problem's own values; the others are the
             best of many scattered around them on the log or logit scale.
         iterations: The most L-BFGS steps from each start.
@@ -103,7 +104,7 @@ def polish(surface: Surface, optimum: Optimum, iterations: int) -> tuple[Optimum
     return optimum, curvature(surface, optimum.position)
 
 
-def estimate_groups(problem: Problem, position: np.ndarray, shape: Curvature | None) -> dict[str, xr.Dataset]:
+def estimate_groups(problem: Problem | Panel, position: np.ndarray, shape: Curvature | None) -> dict[str, xr.Dataset]:
     """The groups that every Fit holds: estimates, their uncertainty if `shape` is known, and the data."""
     transform = problem.transform
     covariance = np.full((position.size,) * 2, np.nan)
@@ -122,8 +123,8 @@ def estimate_groups(problem: Problem, position: np.ndarray, shape: Curvature | N
     columns["covariance"] = (("parameter", "other"), covariance * np.outer(slope, slope))
     return {
         "estimates": xr.Dataset(columns, {"parameter": transform.labels, "other": transform.labels}),
-        "params": layout.by_parameter(_unflatten(transform, estimate)),
-        "standard_errors": layout.by_parameter(_unflatten(transform, se)),
+        "params": layout.by_parameter(_unflatten(transform, estimate), transform=transform),
+        "standard_errors": layout.by_parameter(_unflatten(transform, se), transform=transform),
         "observed_data": layout.observed_data(problem),
     }
 

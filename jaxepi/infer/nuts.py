@@ -21,6 +21,8 @@ from jaxepi.infer.objective import (
     why_impossible,
 )
 from jaxepi.infer.optimise import Optimum, curvature, maximise
+from jaxepi.infer.pooling import recentred
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 from jaxepi.random.keys import key_from
 from jaxepi.random.seeds import Seed, as_seed, fold
@@ -33,7 +35,7 @@ _NEGLIGIBLE_MODE = 12.0  # log posterior mass below that of the best mode
 
 
 def nuts(
-    problem: Problem,
+    problem: Problem | Panel,
     chains: int = 4,
     warmup: int = 1000,
     draws: int = 1000,
@@ -49,7 +51,7 @@ def nuts(
     matters. They run on all cores, each with a dense metric.
 
     Args:
-        problem: A problem with a deterministic process and priors.
+        problem: A problem or a panel with a deterministic process and priors.
         chains: The number of chains.
         warmup: Steps of each chain spent on tuning, and then discarded.
         draws: Steps of each chain that are kept.
@@ -65,6 +67,9 @@ def nuts(
         require_between("target_accept", target_accept, 0, 1),
         require_whole("max_depth", max_depth),
     )
+    if isinstance(problem, Panel) and problem.pooled:
+        problem = recentred(problem, starting_position(problem, prior.transform, start))
+        prior = problem.prior
     objective = Objective(problem.space, prior.transform, prior)
     surface = surface_of(objective)
 
@@ -123,7 +128,9 @@ def _state_at(surface: Surface, position: np.ndarray, tuning: Tuning) -> _State:
     return _State(Point(position, np.float64(value), gradient @ tuning.root), tuning)
 
 
-def _starting_states(problem: Problem, surface: Surface, first: np.ndarray, chains: int, seed: Seed) -> list[_State]:
+def _starting_states(
+    problem: Problem | Panel, surface: Surface, first: np.ndarray, chains: int, seed: Seed
+) -> list[_State]:
     generator, transform = np.random.default_rng(int(seed)), problem.prior.transform
     try:
         candidates = prior_positions(problem.prior, 32, seed)

@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxepi.errors import ComputationError, InputError
 from jaxepi.observe.events import Events
+from jaxepi.problem.panel import Panel
+from jaxepi.problem.panel_space import PanelSpace
 from jaxepi.problem.parameters import Params, Prior, Transform
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import Run, Seen, StateSpace
@@ -22,7 +24,7 @@ Surface = Callable[[np.ndarray], tuple[float, np.ndarray]]
 class Objective(eqx.Module):
     """The log-likelihood; with a prior, the log posterior density of the position."""
 
-    space: StateSpace
+    space: StateSpace | PanelSpace
     transform: Transform
     prior: Prior | None = None
 
@@ -66,7 +68,7 @@ def natural_values(transform: Transform, positions: np.ndarray) -> np.ndarray:
     return np.concatenate([params[name].reshape(*positions.shape[:-1], -1) for name in transform.names], axis=-1)
 
 
-def starting_position(problem: Problem, transform: Transform, start: Any = None) -> np.ndarray:
+def starting_position(problem: Problem | Panel, transform: Transform, start: Any = None) -> np.ndarray:
     """The position of the problem's own values, or of those in `start`: a dict, or a result with `params`."""
     given = getattr(start, "params", start) or {}
     if hasattr(start, "params"):  # an earlier fit may have estimated more than this problem does
@@ -88,15 +90,24 @@ def starting_position(problem: Problem, transform: Transform, start: Any = None)
 
 
 @compiled
-def solution(space: StateSpace, params: Params, counted: tuple[str, ...]) -> tuple[Run, Seen, Seen]:
+def solution(space: StateSpace | PanelSpace, params: Params, counted: tuple[str, ...]) -> tuple[Run, Seen, Seen]:
     """A deterministic run, with each stream's mean and pointwise log-likelihood."""
     space = space.with_params(params)
     run = space.run(counted=counted)
     return run, space.means(run.seen), space.pointwise_log_likelihood(run.seen)
 
 
-def why_impossible(problem: Problem, params: Params) -> ComputationError:
+def why_impossible(problem: Problem | Panel, params: Params) -> ComputationError:
     """The error that says why the likelihood, or its gradient, is unusable at `params`."""
+    if isinstance(problem, Panel):
+        places = [
+            (place, each, problem.in_place(params, index))
+            for index, (place, each) in enumerate(problem.problems.items())
+        ]
+        for place, each, own in places:
+            if not np.isfinite(each.log_likelihood(own)):
+                return ComputationError(f"In {place}: {why_impossible(each, own)}")
+        return why_impossible(*places[0][1:])
     run, means, pointwise = solution(problem.space, params, tuple(problem.structure.counted))
     if run.path.fault.happened:
         return problem.fault_error(run.path.fault, params)
@@ -108,8 +119,9 @@ def why_impossible(problem: Problem, params: Params) -> ComputationError:
                     f"{problem.clock.phrase(problem.space.grid.times[row])[3:]}, as when nobody is infectious. "
                     f"Check the initial state, and look for missing events.\n{problem.describe_params(params)}"
                 )
+            datum = np.array2string(problem.space.streams[name].values[row], formatter={"all": "{:.10g}".format})
             return ComputationError(
-                f"The model cannot explain {name} = {problem.space.streams[name].values[row]:.10g} "
+                f"The model cannot explain {name} = {datum} "
                 f"{problem.clock.phrase(problem.space.grid.times[row])} (it expects "
                 f"{np.round(means[name][row], 4)}), nor at any "
                 "start that was tried. Check the reporting fraction and the initial "

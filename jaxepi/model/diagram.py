@@ -100,8 +100,8 @@ def _route(
     in_line = [each for each in centres.values() if (each[0] - x) * (far_y - y) == (each[1] - y) * (far_x - x)]
     blocked = any(min((x, y), (far_x, far_y)) < each < max((x, y), (far_x, far_y)) for each in in_line)
     if far_y == y and (blocked or far_x < x or (is_pulse and (source, target, False) in joined)):
-        way = 1 if far_x > x else -1  # forwards over the row, and backwards under it
-        edge, rise = y - way * _HEIGHT / 2, -way * (44 + abs(far_x - x) / 12 + side)
+        way = 1 if far_x > x or y == 0 else -1  # over the row; or, going back below the top row, under it
+        edge, rise = y - way * _HEIGHT / 2, -way * (24 + abs(far_x - x) / 4 + 1.5 * side)
         middle = (x + far_x) / 2
         return (
             (x + way * 8, edge),
@@ -114,7 +114,7 @@ def _route(
     bend = (x + far_x) / 2 + swerve * (far_y - y), (y + far_y) / 2 - swerve * (far_x - x)
     start, end = _edge((x, y), bend, width), _edge((far_x, far_y), bend, width)
     label = [0.25 * start[axis] + 0.5 * bend[axis] + 0.25 * end[axis] for axis in (0, 1)]
-    return start, bend, end, (label[0], label[1] - 5), "middle"
+    return start, bend, end, (label[0], label[1] - 7), "middle"
 
 
 def _edge(centre: Point, towards: Point, width: float) -> Point:

@@ -1,21 +1,30 @@
 """What a stream sees. This is the one place where incidence accumulates and resets."""
 
 import abc
-from typing import Any
+import copy
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.axes import Coords, shape_of
 from jaxepi.model.model import Compartments, Counts
 from jaxepi.model.structure import Structure
+from jaxepi.observe.delays import Delay, DiscreteDelay
+from jaxepi.observe.selection import Selection
 
 
 class Projection(eqx.Module):
-    """A number read from the model's state or flows. Arrays are summed."""
+    """What is read from the model's state or flows. Strata are summed, unless `by` or `where` says otherwise.
+
+    `where` keeps only some strata, as in `{"age": "0-4"}` or `{"age": ["0-4", "5-9"]}`. `by` names one or more axes
+    to keep apart, so that the stream has a column for each stratum.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
+    selection: Selection = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         kind = type(self).__name__
@@ -27,6 +36,27 @@ class Projection(eqx.Module):
     @abc.abstractmethod
     def check(self, structure: Structure, place: str) -> None:
         """Refuse a name that the model does not have."""
+
+    def bound(self, structure: Structure, place: str, spacing: float) -> Self:
+        """A checked copy that knows the model's axes, and the time between the stream's rows."""
+        self.check(structure, place)
+        bound = copy.copy(self)
+        sources = {name: structure.coords[name] for name in self.names}
+        object.__setattr__(bound, "selection", self.selection.bound(sources, place))
+        return bound
+
+    @property
+    def coords(self) -> Coords:
+        """The axes of what a bound projection sees."""
+        return self.selection.coords
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it sees the whole of its compartments or flows as one number, with no delay."""
+        return self.selection.is_total
+
+    def _total(self, values: dict[str, Array]) -> Array:
+        return self.selection.total([values[name] for name in self.names])
 
     @property
     def counted(self) -> tuple[str, ...]:
@@ -45,8 +75,8 @@ class Projection(eqx.Module):
 class Prevalence(Projection):
     """The people in some compartments at the time of each row."""
 
-    def __init__(self, *compartments: str) -> None:
-        self.names = compartments
+    def __init__(self, *compartments: str, by: Any = None, where: Any = None) -> None:
+        self.names, self.selection = compartments, Selection.of(by, where)
 
     def check(self, structure: Structure, place: str) -> None:
         """Refuse a compartment that the model does not have."""
@@ -58,7 +88,7 @@ class Prevalence(Projection):
 
     def see(self, tally: Any, compartments: Compartments, counts: Counts, resets: Array) -> tuple[Array, Any]:
         """The people there now."""
-        return _total(compartments, self.names), None
+        return self._total(compartments), None
 
 
 class FlowCount(Projection):
@@ -66,9 +96,8 @@ class FlowCount(Projection):
 
     since: Any = eqx.field(static=True)
 
-    def __init__(self, *flows: str, since: Any = None) -> None:
-        self.names = flows
-        self.since = since
+    def __init__(self, *flows: str, since: Any = None, by: Any = None, where: Any = None) -> None:
+        self.names, self.since, self.selection = flows, since, Selection.of(by, where)
 
     def check(self, structure: Structure, place: str) -> None:
         """Refuse a flow that the model does not have."""
@@ -88,11 +117,11 @@ class FlowCount(Projection):
 
     def empty_tally(self) -> Any:
         """Nobody has moved yet."""
-        return jnp.zeros(())
+        return jnp.zeros(shape_of(self.coords))
 
     def see(self, tally: Any, compartments: Compartments, counts: Counts, resets: Array) -> tuple[Array, Any]:
         """The people moved since the last reset."""
-        total = tally + _total(counts, self.names)
+        total = tally + self._total(counts)
         return total, jnp.where(resets, 0.0, total)
 
 
@@ -102,9 +131,45 @@ class Incidence(FlowCount):
     Args:
         *flows: Names of flows or pulses.
         since: When the first row's window opens, as a number or a date like the data's. The default is `t0`.
+        by: Axes to keep apart, with a column of data for each stratum.
+        where: The only strata to count, as labels by axis.
+        delay: The time from an event to its report: a Delay, or the chances of 0, 1, 2, ... rows. The stream then
+            sees the reports that are expected in each row, given the events so far.
     """
 
-    __init__ = FlowCount.__init__
+    delay: Delay | None
+    spacing: float | None = eqx.field(static=True)
+
+    def __init__(self, *flows: str, since: Any = None, by: Any = None, where: Any = None, delay: Any = None) -> None:
+        super().__init__(*flows, since=since, by=by, where=where)
+        self.delay, self.spacing = delay if isinstance(delay, Delay | None) else DiscreteDelay(delay), None
+
+    def bound(self, structure: Structure, place: str, spacing: float) -> Self:
+        """A checked copy that knows the model's axes, and the time between the stream's rows."""
+        bound = super().bound(structure, place, spacing)
+        object.__setattr__(bound, "spacing", None if self.delay is None else spacing)
+        return bound
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it sees the whole of its flows as one number, with no delay."""
+        return self.selection.is_total and self.delay is None
+
+    def empty_tally(self) -> Any:
+        """With a delay, a count for the open window and for each earlier one that may still be reported."""
+        if self.delay is None:
+            return super().empty_tally()
+        assert self.spacing is not None
+        return jnp.zeros((self.delay.lags(self.spacing), *shape_of(self.coords)))
+
+    def see(self, tally: Any, compartments: Compartments, counts: Counts, resets: Array) -> tuple[Array, Any]:
+        """The people moved since the last reset or, with a delay, the reports that fall due."""
+        if self.delay is None:
+            return super().see(tally, compartments, counts, resets)
+        assert self.spacing is not None
+        windows = tally.at[0].add(self._total(counts))
+        aged = jnp.concatenate([jnp.zeros_like(windows[:1]), windows[:-1]])
+        return (windows.T * self.delay.weights(self.spacing)).sum(-1).T, jnp.where(resets, aged, windows)
 
 
 class Cumulative(FlowCount):
@@ -113,10 +178,8 @@ class Cumulative(FlowCount):
     Args:
         *flows: Names of flows or pulses.
         since: When counting starts, as a number or a date like the data's. The default is `t0`.
+        by: Axes to keep apart, with a column of data for each stratum.
+        where: The only strata to count, as labels by axis.
     """
 
     __init__ = FlowCount.__init__
-
-
-def _total(values: dict[str, Array], names: tuple[str, ...]) -> Array:
-    return sum((values[name].sum() for name in names[1:]), values[names[0]].sum())

@@ -13,7 +13,7 @@ from jaxepi.observe.families import Observation
 
 
 class Stream(eqx.Module):
-    """One column of data and its observation model.
+    """A column of data, or one for each stratum, and its observation model.
 
     Attributes:
         family: The observation model.
@@ -51,7 +51,7 @@ class Rows(dist.Distribution):
 
     def __init__(self, stream: Stream, times: Any, seen: Array) -> None:
         self.stream, self.times, self.seen = stream, jnp.asarray(times), seen
-        super().__init__(self.times.shape, validate_args=False)
+        super().__init__(jnp.shape(seen), validate_args=False)
 
     @property
     def support(self) -> Any:
@@ -59,15 +59,19 @@ class Rows(dist.Distribution):
         return self.stream.distribution(self.times[0], self.seen[0]).support
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """New data, with the rows on the last axis."""
+        """New data, with the rows after `sample_shape`."""
 
         def draw(time: Array, seen: Array, key: Array) -> Array:
             return self.stream.distribution(time, seen).sample(key, sample_shape)
 
-        return jax.vmap(draw, out_axes=-1)(self.times, self.seen, jax.random.split(key, self.times.size))
+        return jax.vmap(draw, out_axes=len(sample_shape))(self.times, self.seen, jax.random.split(key, self.times.size))
 
     def log_prob(self, value: Any) -> Array:
         """The log density of each row's datum: −∞ rather than NaN."""
-        score = jnp.vectorize(lambda time, seen, value: self.stream.distribution(time, seen).log_prob(value))
+        value = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self.batch_shape))
+        axis = value.ndim - len(self.batch_shape)
+        score = jax.vmap(
+            lambda time, seen, value: self.stream.distribution(time, seen).log_prob(value), (0, 0, axis), axis
+        )
         log_density = score(self.times, self.seen, value)
         return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)

@@ -10,8 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxepi.model.dependence import depends_on
-from jaxepi.model.fields import at_time
-from jaxepi.model.model import Compartments, Counts, current_flows, initial_state, jump_times, total_rates
+from jaxepi.model.model import (
+    Compartments,
+    Counts,
+    current_flows,
+    current_pulses,
+    initial_state,
+    jump_times,
+    total_rates,
+)
 from jaxepi.problem.parameters import Leaf, named_leaves, with_leaves
 from jaxepi.problem.state_space import Run, Seen, StateSpace
 from jaxepi.process.fault import UNSEEN_PEAK, Fault, rate_fault
@@ -148,7 +155,7 @@ class EventSpace(StateSpace):
 
     def _pulse(self, name: str, row: Array) -> tuple[Array, Array]:
         interval = self.grid[row]
-        pulse = at_time(self.model, interval.end).interventions()[name]
+        pulse = current_pulses(self.model, interval.end, self._start())[name]
         change, moved = (jnp.asarray(each)[row] for each in self.record.pulsed[name])
         people = jnp.where(interval.pulses[name], self._start()[pulse.source] + change, 0.0)
         fraction = jnp.broadcast_to(jnp.asarray(pulse.fraction, float), people.shape)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxepi.data.clock import Clock
 from jaxepi.errors import InputError, JaxepiWarning, unknown_name
-from jaxepi.model.fields import at_time, on_device, with_arrays
-from jaxepi.model.model import Model, initial_state, jump_times, transfer
+from jaxepi.model.fields import on_device, with_arrays
+from jaxepi.model.model import Model, current_flows, current_pulses, initial_state, jump_times, transfer
 from jaxepi.model.structure import Structure, element_labels
 from jaxepi.observe.families import Poisson
 from jaxepi.observe.projections import Cumulative
@@ -97,7 +97,7 @@ def _read(data: Any, structure: Structure, clock: Clock, t0: float, until: float
     known = {
         label: (name, element)
         for name, shape in structure.counted.items()
-        for element, label in enumerate(element_labels(name, shape))
+        for element, label in enumerate(element_labels(name, shape, structure.coords[name]))
     }
     for label in table["flow"].unique():
         if label not in known:
@@ -128,8 +128,8 @@ def _warn_of_gaps(listed: set[str], flows: Iterable[str], times: np.ndarray, nam
 def _record(model: Model, structure: Structure, grid: Grid, clock: Clock, *events: np.ndarray) -> Record:
     times, names, elements = events
     start = {name: np.round(size) for name, size in initial_state(model, grid.t0).items()}
-    now = at_time(model, grid.t0)
-    routes: dict[str, Any] = {**now.flows(grid.t0, initial_state(model, grid.t0)), **now.interventions()}
+    state = initial_state(model, grid.t0)
+    routes: dict[str, Any] = {**current_flows(model, grid.t0, state), **current_pulses(model, grid.t0, state)}
     moved = {name: np.zeros((len(grid), int(np.prod(shape)))) for name, shape in structure.pulses.items()}
     for name in moved:
         mine = names == name

@@ -13,8 +13,9 @@ from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxepi.errors import InputError
+from jaxepi.model.axes import Coords
+from jaxepi.model.axes import element_labels as element_labels
 from jaxepi.model.fields import POSITIVE, PROBABILITY, REAL, Support, supports
-from jaxepi.model.structure import element_labels
 
 Params = dict[str, Any]
 """Values on their natural scale, by dotted name."""
@@ -66,12 +67,14 @@ class Transform(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     constraints: tuple[Any, ...]
+    coords: tuple[Coords, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @classmethod
-    def of_fields(cls, leaves: Mapping[str, Leaf]) -> Self:
+    def of_fields(cls, leaves: Mapping[str, Leaf], coords: Mapping[str, Coords] | None = None) -> Self:
         """Onto the supports of the parameters' fields: log for `Positive`, logit for `Probability`."""
         shapes = tuple(np.shape(leaf.value) for leaf in leaves.values())
-        return cls(tuple(leaves), shapes, tuple(_CONSTRAINTS[leaf.support or REAL] for leaf in leaves.values()))
+        supports = tuple(_CONSTRAINTS[leaf.support or REAL] for leaf in leaves.values())
+        return cls(tuple(leaves), shapes, supports, coords=tuple((coords or {}).get(name, ()) for name in leaves))
 
     @classmethod
     def of_priors(cls, priors: Mapping[str, Distribution]) -> Self:
@@ -97,11 +100,15 @@ class Transform(eqx.Module):
         return sum(map(math.prod, self._free_shapes()))
 
     @property
+    def coords_by_name(self) -> dict[str, Coords]:
+        """The named axes of each parameter, if it has any."""
+        return dict(zip(self.names, self.coords or [()] * len(self.names), strict=True))
+
+    @property
     def labels(self) -> list[str]:
-        """A name for each element of each parameter, such as `beta[2]`."""
-        return [
-            label for name, shape in zip(self.names, self.shapes, strict=True) for label in element_labels(name, shape)
-        ]
+        """A name for each element of each parameter, such as `beta[2]` or `beta[0-4]`."""
+        parts = zip(self.names, self.shapes, self.coords_by_name.values(), strict=True)
+        return [label for each in parts for label in element_labels(*each)]
 
     def _pieces(self, position: Array) -> list[tuple[Any, Array]]:
         parts = zip(self.constraints, self.slices.values(), self._free_shapes(), strict=True)

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxepi.data.clock import Clock
 from jaxepi.errors import ComputationError, InputError, unknown_name
+from jaxepi.model.axes import Coords, shape_of
 from jaxepi.model.fields import REAL, check_value, is_traced, with_arrays
 from jaxepi.model.model import Model
 from jaxepi.model.structure import Structure
@@ -28,7 +29,7 @@ from jaxepi.problem.arguments import (
     priors_by_leaf,
 )
 from jaxepi.problem.event_table import check_estimable, event_space
-from jaxepi.problem.parameters import Params, Prior, Transform, with_leaves
+from jaxepi.problem.parameters import Params, Prior, Transform, named_leaves, with_leaves
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.problem.streams import Schedule, stream_space
 from jaxepi.process.base import Process, StochasticProcess
@@ -44,6 +45,7 @@ class Problem:
         model: The model. Its values are fixed, or the starting point where they are estimated.
         process: How the model moves, such as `ODE()` or `ChainBinomial(dt=0.25)`.
         data: A DataFrame indexed by time, or a dict of Series, each with its own times. NaN is missing.
+            A stream that is `by` an axis has a table in the dict, or the columns `<stream>_<label>`.
         t0: When the model's `initial()` holds: a number or a date, like the data's times.
         observe: An observation model for each column of the data that is to be fitted, or
             `Events(until=...)` if the data list every event.
@@ -102,7 +104,7 @@ class Problem:
         define("structure", structure)
         define("schedules", schedules)
         define("space", space)
-        define("transform", with_arrays(Transform.of_fields(leaves)))
+        define("transform", with_arrays(Transform.of_fields(leaves, _parameter_coords(space, structure))))
         define("_prior", prior if len(given) == len(priors) else None)
 
     def replace(self, **changes: Any) -> Self:
@@ -168,7 +170,7 @@ class Problem:
     def log_likelihood(self, params: Mapping[str, Any] | None = None) -> Array:
         """The exact log-likelihood of an ODE or of events, constants included. −∞ if the solve fails."""
         self.require_deterministic("log_likelihood")
-        return _log_likelihood(self.space, self.checked(params or {}))
+        return log_likelihood_of(self.space, self.checked(params or {}))
 
     def log_density(self, position: Array | Mapping[str, Any]) -> Array:
         """An ODE's log posterior density up to a constant; without priors, its log-likelihood.
@@ -186,7 +188,7 @@ class Problem:
         position = jnp.asarray(position, float)
         self.require_deterministic("log_density")
         # Unchecked, because a position whose values overflow is merely impossible.
-        return _log_likelihood(self.space, self.constrain(position)) + (
+        return log_likelihood_of(self.space, self.constrain(position)) + (
             self.prior.log_density(position) if self.has_priors else 0
         )
 
@@ -208,8 +210,12 @@ class Problem:
                 rows = self.rows(name, observed=True)
                 seen = jnp.where(run.path.fault.happened, 1.0, run.seen[name][rows])
                 distribution = Rows(stream, space.grid.times[rows], seen)
+                values, missing = stream.values[rows], np.isnan(stream.values[rows])
+                if missing.any() and observed:  # in some strata of a row
+                    values = jnp.where(missing, distribution.support.feasible_like(values), values)
+                    distribution = Rows(stream, space.grid.times[rows], jnp.where(missing, 1.0, seen)).mask(~missing)
                 if rows.size:
-                    numpyro.sample(name, distribution, obs=stream.values[rows] if observed else None)
+                    numpyro.sample(name, distribution, obs=values if observed else None)
             numpyro.factor("solved", jnp.where(run.path.fault.happened, -jnp.inf, 0.0))
 
         return model
@@ -218,7 +224,7 @@ class Problem:
         """The rows of the grid on which a stream has a row, or only those where it is not missing."""
         schedule = self.schedules[stream]
         rows = self.space.grid.rows_of(schedule.times)
-        return rows[~np.isnan(schedule.values)] if observed else rows
+        return rows[~np.isnan(schedule.values).reshape(rows.size, -1).all(1)] if observed else rows
 
     def checked(self, params: Mapping[str, Any]) -> Params:
         """`params` as float arrays for `space.with_params`, after refusing any that it cannot take."""
@@ -261,6 +267,15 @@ class Problem:
                 "`problem.replace(process=ChainBinomial(dt=...))`."
             )
 
+    def require_plain_streams(self, method: str) -> None:
+        """Refuse streams that select strata or have a delay, for a method that reads projections itself."""
+        for name, stream in self.space.streams.items():
+            if not stream.family.projection.is_plain:
+                raise InputError(
+                    f"`{method}` cannot take the stream {name!r}, which has `by`, `where` or `delay`. "
+                    "Use `mle` or `nuts`."
+                )
+
     def require_estimates(self, method: str) -> None:
         """Refuse a problem with nothing to estimate."""
         if not self.transform.names:
@@ -289,11 +304,22 @@ class Problem:
         )
 
 
+def _parameter_coords(space: StateSpace, structure: Structure) -> dict[str, Coords]:
+    """The model's parameters lie along its axes, and a family's along those of its stream."""
+    coords = dict(structure.parameter_coords)
+    for name, stream in space.streams.items():
+        own = stream.family.projection.coords
+        fields = {field: leaf for field, leaf in named_leaves(stream.family).items() if "." not in field}
+        coords |= {f"{name}.{field}": own for field, leaf in fields.items() if leaf.value.shape == shape_of(own)}
+    return coords
+
+
 def plain(value: Any) -> Any:
     """A float for a scalar, or else a NumPy copy."""
     return float(value) if np.ndim(value) == 0 else np.array(value)
 
 
 @eqx.filter_jit
-def _log_likelihood(space: StateSpace, params: Params) -> Array:
+def log_likelihood_of(space: Any, params: Params) -> Array:
+    """The exact log-likelihood of a state space, or of a panel's, compiled."""
     return space.with_params(params).log_likelihood()

@@ -1,7 +1,6 @@
 """Checking users' data, and laying each stream on the time grid."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,25 +8,31 @@ import pandas as pd
 from numpyro.distributions import constraints
 
 from jaxepi.data.clock import Clock
-from jaxepi.errors import InputError, JaxepiWarning, unknown_name
-from jaxepi.model.fields import at_time, on_device, with_arrays
+from jaxepi.errors import InputError, JaxepiWarning
+from jaxepi.model.axes import element_labels, in_words, shape_of
+from jaxepi.model.fields import at_time, forcings, on_device, with_arrays
+from jaxepi.model.forcing import DayOfWeek
 from jaxepi.model.model import Model
 from jaxepi.model.structure import Structure, check_coverage
-from jaxepi.observe.families import Observation
+from jaxepi.observe.families import BetaBinomial, Binomial, Observation
 from jaxepi.observe.projections import Incidence
 from jaxepi.observe.stream import Stream
 from jaxepi.problem.arguments import check_observe
+from jaxepi.problem.columns import by_stratum, columns_of
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.base import Process
 from jaxepi.process.grid import Grid, rounding_slack
 from jaxepi.process.simulate import check_start, prepare
 
 _SUSPICIOUS_WINDOW = 1.5  # times the longest later window
-_TIME_COLUMNS = ("time", "t", "date", "day", "week", "biweek", "month", "year")
+_UNEVEN = 0.11  # of the spacing, which lets calendar months pass as even
 
 
 class Schedule(NamedTuple):
-    """A stream's rows in model time, their values, and when its count opens, if the user said."""
+    """A stream's rows in model time, their values, and when its count opens, if the user said.
+
+    `values` has the stream's strata after the rows. With a delay, `opens` goes on back through the earlier windows.
+    """
 
     times: np.ndarray
     values: np.ndarray
@@ -39,43 +44,82 @@ def stream_space(
 ) -> tuple[StateSpace, Structure, dict[str, Schedule]]:
     """Check the model and the data against each other, and put both on one grid."""
     check_observe(observe)
-    schedules = {name: schedule_of(name, column(data, name), family, clock, t0) for name, family in observe.items()}
+    found = {name: columns_of(data, name, bool(family.projection.selection.by)) for name, family in observe.items()}
+    # A table's columns are read once the model's labels are known.
+    plain = {name: each if each.ndim == 1 else pd.Series(np.nan, each.index) for name, each in found.items()}
+    schedules = {name: schedule_of(name, plain[name], family, clock, t0) for name, family in observe.items()}
     model, process, structure = prepare(model, process, t0, max(each.times[-1] for each in schedules.values()))
     check_start(model, process, t0)
     families = with_arrays(dict(observe))
     for name, family in families.items():
-        family.projection.check(structure, f"in the stream {name!r}")
+        projection = family.projection.bound(structure, f"in the stream {name!r}", _spacing(schedules[name], t0))
+        families[name] = family = family.replace(projection=projection)
+        if projection.coords:
+            schedules[name] = _with_strata(name, found[name], family, clock, t0)
+        schedules[name] = _with_earlier_windows(name, schedules[name], family, clock, t0)
         check_coverage({name: family}, schedules[name].times[0], schedules[name].times[-1])
         check_values(name, schedules[name], family, clock, t0)
+    _check_weekdays(model, clock)
+    _check_weekdays(families, clock)
     times = [each for schedule in schedules.values() for each in (schedule.times, schedule.opens)]
     grid = Grid.covering(model, structure, t0, times)
     streams = {name: lay_on_grid(schedules[name], families[name], grid) for name in schedules}
     return StateSpace(model, process, grid, streams), structure, schedules
 
 
-def column(data: Any, name: str) -> pd.Series:
-    """A stream's data, from a DataFrame or from a dict of Series."""
-    if isinstance(data, pd.Series):
-        data = data.to_frame()
-    if not isinstance(data, pd.DataFrame | Mapping):
+def _with_strata(name: str, table: pd.DataFrame, family: Observation, clock: Clock, t0: float) -> Schedule:
+    """The schedule of a stream that has a column for each stratum."""
+    coords = family.projection.coords
+    columns = [
+        schedule_of(f"{name}[{label}]", each, family, clock, t0)
+        for label, each in by_stratum(table, name, coords).items()
+    ]
+    return columns[0]._replace(values=np.stack([each.values for each in columns], 1).reshape(-1, *shape_of(coords)))
+
+
+def _spacing(schedule: Schedule, t0: float) -> float:
+    """The usual time between rows; for a single row, the length of its window."""
+    times = schedule.times
+    if times.size == 1:
+        return float(times[0] - np.append(schedule.opens, t0)[0])
+    return float((times[-1] - times[0]) / (times.size - 1))
+
+
+def _with_earlier_windows(name: str, schedule: Schedule, family: Observation, clock: Clock, t0: float) -> Schedule:
+    """For a delayed stream, also open the windows before its first, whose events it may yet report."""
+    delay, spacing, (times, _, opens) = getattr(family.projection, "delay", None), _spacing(schedule, t0), schedule
+    if delay is None:
+        return schedule
+    if isinstance(family, Binomial | BetaBinomial):
         raise InputError(
-            f"`data` must be a pandas DataFrame indexed by time, or a dict of Series, not {type(data).__name__}."
+            f"A delay gives {name!r} an expected number of reports, not whole people for {type(family).__name__} "
+            "to choose from. Use Poisson or NegativeBinomial."
         )
-    if name not in data:
-        raise unknown_name("column", name, list(data), "in `observe`")
-    series = data[name]
-    if isinstance(series, pd.DataFrame):
-        raise InputError(f"The data has more than one column called {name!r}.")
-    if not isinstance(series, pd.Series) or isinstance(series.index, pd.MultiIndex):
-        raise InputError(f"The data for {name!r} must be a pandas Series indexed by time alone.")
-    if isinstance(data, pd.DataFrame) and data.index.name is None and data.index.equals(pd.RangeIndex(len(data))):
-        for label in data:
-            if str(label).strip().casefold() in _TIME_COLUMNS:
+    gaps = np.diff(np.append(opens, times))
+    if spacing <= 0 or (np.abs(gaps - spacing) > _UNEVEN * spacing).any():
+        raise InputError(
+            f"A delay needs evenly spaced rows, but the windows of {name!r} are from {gaps.min(initial=spacing):g} "
+            f"to {gaps.max(initial=spacing):g} long. Add the absent rows as NaN, "
+            "and put `since` one row before the first."
+        )
+    if not opens.size and times[0] - t0 > (1 + _UNEVEN) * spacing:
+        raise InputError(
+            f"The first row of {name!r} comes more than one row after t0, so its delay needs to know when its window "
+            f"opens. If that is {clock.phrase(times[0] - spacing)}, give it as `since`."
+        )
+    earlier = (opens[:, None] - spacing * np.arange(1, delay.lags(spacing))).ravel()
+    return schedule._replace(opens=np.append(opens, earlier[earlier > t0]))
+
+
+def _check_weekdays(tree: Any, clock: Clock) -> None:
+    for name, forcing in forcings(tree).items():
+        if isinstance(forcing, DayOfWeek) and clock.origin is not None:
+            start = clock.origin
+            if clock.unit != "day" or start != start.normalize() or start.day_name() != forcing.day_zero:
                 raise InputError(
-                    f"The data's index is just its row numbers, not the times in {label!r}. "
-                    f"Use `data.set_index({label!r})`."
+                    f"`{name}` takes model time to be in days from the start of a {forcing.day_zero}, but it is in "
+                    f"{clock.unit}s from {start.day_name()} {start}. Give `t0` as its `day_zero`."
                 )
-    return series
 
 
 def schedule_of(name: str, series: pd.Series, family: Observation, clock: Clock, t0: float) -> Schedule:
@@ -111,35 +155,46 @@ def schedule_of(name: str, series: pd.Series, family: Observation, clock: Clock,
 def check_values(name: str, schedule: Schedule, family: Observation, clock: Clock, t0: float) -> None:
     """Refuse data that the observation model can never produce, and warn of too long a first window."""
     times, values, opens = schedule
-    distribution = at_time(on_device(family), t0).given(np.array(1.0))
-    support, kind, present = distribution.support, type(family).__name__, ~np.isnan(values)
-    if distribution.shape():
+    coords, kind, present = family.projection.coords, type(family).__name__, ~np.isnan(values)
+    shape, now = shape_of(coords), at_time(on_device(family), t0)
+    try:
+        distribution = now.given(np.ones(shape))
+    except (TypeError, ValueError):
+        if not shape:
+            raise
+        distribution = None
+    if distribution is None or distribution.shape() != shape:
         raise InputError(
-            f"{name!r} has one datum in each row, but its {kind} has shape {distribution.shape()}. "
+            f"{name!r} lies along {in_words(coords)}, but the parameters of its {kind} do not fit that shape. "
+            "Give each as one number, or as one for each stratum."
+            if shape
+            else f"{name!r} has one datum in each row, but its {kind} has shape {distribution.shape()}. "  # type: ignore[union-attr]
             "Give each of its parameters as one number, or as a Covariate to vary it in time."
         )
+    support, labels = distribution.support, element_labels(name, shape, coords)
     if support.is_discrete:
         causes = {"negative": values < 0, "not a whole number": present & (values % 1 != 0)}
     else:
         causes = {} if support is constraints.real else {"out of range": present & ~np.asarray(support(values))}
     for cause, bad in causes.items():
-        for row in np.flatnonzero(bad)[:1]:
+        for row, column in np.argwhere(bad.reshape(len(times), -1))[:1]:
             raise InputError(
-                f"{name!r} is {values[row]:.10g} {clock.phrase(times[row])}, which is {cause}, so {kind} "
-                "cannot explain it. Correct it, mark it as missing, or choose another family such as Normal."
+                f"{labels[column]!r} is {values[row].flat[column]:.10g} {clock.phrase(times[row])}, "
+                f"which is {cause}, so {kind} cannot explain it. "
+                "Correct it, mark it as missing, or choose another family such as Normal."
             )
     if not family.projection.counted:
         return
     first_window = times[0] - (opens[0] if opens.size else t0)
     is_incidence = isinstance(family.projection, Incidence)
     just_begun = first_window <= rounding_slack(t0, times[-1])
-    if just_begun and values[0] > 0 and (is_incidence or support.is_discrete):
+    if just_begun and np.any(values[0] > 0) and (is_incidence or support.is_discrete):
         raise InputError(
-            f"{name!r} is {values[0]:g} {clock.phrase(times[0])}, when counting has only just begun. "
+            f"{name!r} is {np.nansum(values[0]):g} {clock.phrase(times[0])}, when counting has only just begun. "
             "Set `t0` (and `since`) earlier, to when that row's count began."
         )
     is_long = times.size > 1 and first_window > _SUSPICIOUS_WINDOW * np.diff(times).max()
-    if is_long and is_incidence and not opens.size and present[0]:
+    if is_long and is_incidence and not opens.size and present[0].any():
         warnings.warn(
             f"The first row of {name!r} is compared with everything since t0, a window "
             f"{first_window / (times[1] - times[0]):.3g} times as long as the next. "
@@ -151,7 +206,7 @@ def check_values(name: str, schedule: Schedule, family: Observation, clock: Cloc
 
 def lay_on_grid(schedule: Schedule, family: Observation, grid: Grid) -> Stream:
     """The stream with a value and a reset flag for every row of the grid."""
-    values, resets = np.full(len(grid), np.nan), np.zeros(len(grid), bool)
+    values, resets = np.full((len(grid), *schedule.values.shape[1:]), np.nan), np.zeros(len(grid), bool)
     values[grid.rows_of(schedule.times)] = schedule.values
     resets[grid.rows_of(schedule.opens)] = True
     if isinstance(family.projection, Incidence):

@@ -85,3 +85,29 @@ class Filtered(Result):
     def figures(self) -> dict[str, "Figure"]:
         """The filtered fit and the diagnostics."""
         return {"Data and filtered mean": self.plot(), "Particles over time": self.plot_diagnostics()}
+
+
+class PanelFiltered(Filtered):
+    """Replicated filters in each place of a panel. `loglik` is the sum of the places' estimates."""
+
+    @property
+    def logliks(self) -> np.ndarray:
+        """Each replicate's log-likelihood, with a column for each place."""
+        return self._groups["replicates"]["conditional_loglik"].sum("time").to_numpy()
+
+    @property
+    def conditional_loglik(self) -> pd.Series:
+        """The log density of each place's data at each time, given its earlier data. It sums to `loglik`."""
+        each = self._groups["replicates"]["conditional_loglik"]
+        so_far = np.logaddexp.reduce(each.fillna(0).to_numpy().cumsum(-1), axis=0) - np.log(len(each))
+        first = each.isel(replicate=0, drop=True)
+        return first.copy(data=np.diff(so_far, prepend=0)).where(first.notnull()).to_series().dropna()
+
+    @property
+    def headline(self) -> str:
+        """The estimate in one line."""
+        return f"{super().headline} in each of {len(self.summary())} places"
+
+    def summary(self) -> pd.DataFrame:
+        """Each place's log-likelihood, its standard error, and its fewest effective particles."""
+        return self._groups["places"].to_dataframe()

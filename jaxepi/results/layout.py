@@ -1,7 +1,7 @@
 """Labelling a problem's arrays in ArviZ's layout, and recording where a result came from."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.errors import InputError
+from jaxepi.problem.panel import Panel
+from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
 from jaxepi.process.simulate import labelled
 from jaxepi.random.seeds import as_key
@@ -22,22 +24,30 @@ def variable_name(name: str) -> str:
     return f"{name}_" if name in _DIMENSIONS else name.replace("/", "∕")
 
 
-def by_parameter(params: Mapping[str, Any], coords: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Values of parameters, each with the leading dimensions in `coords`."""
-    return labelled({variable_name(name): np.array(value) for name, value in params.items()}, dict(coords or {}))
+def by_parameter(
+    params: Mapping[str, Any], coords: Mapping[str, Any] | None = None, transform: Transform | None = None
+) -> xr.Dataset:
+    """Values of parameters, each with the leading dimensions in `coords`, and its own axes from `transform`."""
+    axes = {variable_name(name): own for name, own in transform.coords_by_name.items()} if transform else {}
+    return labelled({variable_name(name): np.array(value) for name, value in params.items()}, dict(coords or {}), axes)
 
 
 def by_stream(
-    problem: Problem,
+    problem: Problem | Panel,
     arrays: Mapping[str, Any],
     coords: Mapping[str, Any] | None = None,
     observed: bool = True,
 ) -> xr.Dataset:
     """Arrays over the rows of the grid, cut down to each stream's own rows, or to those with a datum.
 
-    Streams share the dimension `time` if they have the same times. Otherwise each has `<stream>_time`.
+    Streams share the dimension `time` if they have the same times. Otherwise each has `<stream>_time`. A stream's
+    strata come after its rows, and a panel's places before them.
     """
     coords = dict(coords or {})
+    if isinstance(problem, Panel):
+        return by_place(
+            problem, [by_stream(own, part, coords, observed) for own, part in _places(problem, arrays, coords)]
+        )
     rows = {name: problem.rows(name, observed) for name in problem.schedules}
     shared = all(np.array_equal(each, next(iter(rows.values()))) for each in rows.values())
     variables = {}
@@ -45,16 +55,40 @@ def by_stream(
         dimension = "time" if shared else f"{variable_name(name)}_time"
         times = {dimension: problem.clock.to_labels(problem.space.grid.times[kept])}
         values = np.take(arrays[name], kept, axis=len(coords))
-        variables |= labelled({variable_name(name): values}, coords | times).data_vars
+        axes = {variable_name(name): problem.space.streams[name].family.projection.coords}
+        variables |= labelled({variable_name(name): values}, coords | times, axes).data_vars
     return xr.Dataset(variables)
 
 
-def by_time(problem: Problem, arrays: Mapping[str, Any], coords: Mapping[str, Any] | None = None) -> xr.Dataset:
+def by_time(problem: Problem | Panel, arrays: Mapping[str, Any], coords: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Arrays over all rows of the grid. Compartments and flows come in the model's order."""
-    structure = problem.structure
+    structure, coords = problem.structure, dict(coords or {})
+    if isinstance(problem, Panel):
+        return by_place(problem, [by_time(own, part, coords) for own, part in _places(problem, arrays, coords)])
     names = [name for name in (*structure.compartments, *structure.counted) if name in arrays]
     times = {"time": problem.clock.to_labels(problem.space.grid.times)}
-    return labelled({name: arrays[name] for name in (*names, *arrays)}, dict(coords or {}) | times)
+    return labelled({name: arrays[name] for name in (*names, *arrays)}, coords | times, structure.coords)
+
+
+def _places(panel: Panel, arrays: Mapping[str, Any], coords: Mapping[str, Any]) -> Iterator[tuple[Problem, Any]]:
+    """Each place's problem, and its part of the arrays without their padding."""
+    for index, problem in enumerate(panel.problems.values()):
+        part = (*[slice(None)] * len(coords), index, slice(len(problem.space.grid)))
+        yield problem, {name: values[part] for name, values in arrays.items()}
+
+
+def by_place(panel: Panel, datasets: Sequence[xr.Dataset]) -> xr.Dataset:
+    """The places' datasets as one, over all their times. It is NaN where a place has no row."""
+    if not all("time" in each.dims for each in datasets):  # then no stream may share its times with another
+        datasets = [
+            xr.Dataset({name: each.rename(time=f"{name}_time") for name, each in own.items()})
+            if "time" in own.dims
+            else own
+            for own in datasets
+        ]
+    joined = xr.concat(datasets, xr.Variable(panel.axis, list(panel.problems)), data_vars="all", join="outer")
+    leading = [name for name in _DIMENSIONS if name != "time"]
+    return joined.transpose(*leading, panel.axis, ..., missing_dims="ignore")
 
 
 def stream_rows(problem: Problem, observed: bool = False) -> np.ndarray:
@@ -62,8 +96,10 @@ def stream_rows(problem: Problem, observed: bool = False) -> np.ndarray:
     return np.unique(np.concatenate([problem.rows(name, observed) for name in problem.schedules]))
 
 
-def observed_data(problem: Problem) -> xr.Dataset:
+def observed_data(problem: Problem | Panel) -> xr.Dataset:
     """The data, without the missing rows."""
+    if isinstance(problem, Panel):
+        return by_place(problem, [observed_data(each) for each in problem.problems.values()])
     return by_stream(problem, {name: stream.values for name, stream in problem.space.streams.items()})
 
 
@@ -76,8 +112,15 @@ def data_hash(problem: Problem) -> str:
     return digest.hexdigest()
 
 
-def provenance(problem: Problem, method: str, seed: Any, **settings: Any) -> dict[str, Any]:
+def provenance(problem: Problem | Panel, method: str, seed: Any, **settings: Any) -> dict[str, Any]:
     """The facts that every result of a problem records."""
+    if isinstance(problem, Panel):
+        hashes = repr([(place, data_hash(each)) for place, each in problem.problems.items()])
+        return provenance(problem.first, method, seed, **settings) | {
+            "estimated": list(problem.transform.names),
+            "data_hash": hashlib.sha256(hashes.encode()).hexdigest(),
+            "panel": {"axis": problem.axis, "shared": list(problem.shared), "pooled": list(problem.pooled)},
+        }
     first = problem.data.index if hasattr(problem.data, "index") else problem.data[next(iter(problem.schedules))].index
     return {
         "method": method,
@@ -92,7 +135,7 @@ def provenance(problem: Problem, method: str, seed: Any, **settings: Any) -> dic
     }
 
 
-def require_same_problem(facts: Mapping[str, Any], problem: Problem, place: str) -> None:
+def require_same_problem(facts: Mapping[str, Any], problem: Problem | Panel, place: str) -> None:
     """Refuse to attach a problem that a stored result did not come from."""
     current = provenance(problem, "", 0)
     for key, label in {
@@ -100,6 +143,7 @@ def require_same_problem(facts: Mapping[str, Any], problem: Problem, place: str)
         "model": "model",
         "process": "process",
         "estimated": "estimated parameters",
+        "panel": "sharing of parameters",
     }.items():
-        if facts.get(key) != current[key]:
+        if facts.get(key) != current.get(key):
             raise InputError(f"{place} came from a problem that differs from this one in its {label}.")

@@ -1,6 +1,8 @@
 """The shared look of figures, and the panels that several results draw."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,19 +78,34 @@ def draw_bands(ax: "Axes", curve: xr.DataArray, label: str, colour: str = COLOUR
     ax.plot(times, curve, color=colour, lw=1.6 if times.size < 200 else 0.8, label=label)
 
 
+def by_stratum(curves: xr.Dataset) -> Iterator[tuple[Any, dict[Any, Any]]]:
+    """Each variable's name with the labels of each of its curves over time: one empty dict if it has no strata."""
+    for name, values in curves.data_vars.items():
+        axes = [axis for axis in values.dims if axis != "quantile" and not str(axis).endswith("time")]
+        for labels in itertools.product(*(values[axis].to_numpy().tolist() for axis in axes)):
+            yield name, dict(zip(axes, labels, strict=True))
+
+
+def _present(curve: xr.DataArray) -> xr.DataArray:
+    """Without the times at which only other places have a row."""
+    return curve.dropna(next(name for name in curve.dims if str(name).endswith("time")), how="all")
+
+
 def data_against(
     curves: xr.Dataset, observed: xr.Dataset | None, label: str, time_label: str, ax: Any = None
 ) -> "Figure":
-    """A panel for each variable of `curves`, with the data on top where there are any."""
-    names = list(curves.data_vars)[:MOST_PANELS]
-    figure, axes = panels(len(names), ax)
-    for name, each in zip(names, axes, strict=True):
-        draw_bands(each, curves[name], label)
+    """A panel for each variable of `curves` and each of its strata or places, with the data on top, if any."""
+    parts = list(itertools.islice(by_stratum(curves), MOST_PANELS))
+    figure, axes = panels(len(parts), ax)
+    for (name, stratum), each in zip(parts, axes, strict=True):
+        curve = _present(curves[name].sel(stratum))
+        draw_bands(each, curve, label)
         if observed is not None and name in observed:
-            size = 4 if observed[name].size < 200 else 1.5
-            each.plot(times_of(observed[name]), observed[name], "o", color="black", ms=size, label="data")
-        time_axis(each, times_of(curves[name]), time_label)
+            data = _present(observed[name].sel(stratum))
+            each.plot(times_of(data), data, "o", color="black", ms=4 if data.size < 200 else 1.5, label="data")
+        time_axis(each, times_of(curve), time_label)
         each.set_ylabel(literal(name))
+        each.set_title(literal(", ".join(map(str, stratum.values()))), fontsize="medium")
     axes[0].legend(frameon=False, fontsize="small")
     return figure
 
@@ -97,7 +114,7 @@ def over_time(series: dict[str, xr.DataArray], time_label: str, ax: Any = None, 
     """A panel for each diagnostic over time. `floor` marks the level that the first should stay above."""
     figure, axes = panels(len(series), ax, columns=1, height=2.2)
     for (name, values), each in zip(series.items(), axes, strict=True):
-        each.plot(times_of(values), values, ".-" if values.size < 200 else "-", color=COLOURS[0], lw=1)
+        each.plot(times_of(values), values.T, ".-" if values.size < 200 else "-", color=COLOURS[0], lw=1)
         time_axis(each, times_of(values), time_label)
         each.set_ylabel(name)
     if floor is not None:

@@ -1,17 +1,20 @@
 """Draws from a posterior distribution."""
 
+import contextlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi.problem.parameters import element_labels
+from jaxepi.errors import InputError
+from jaxepi.model.axes import element_labels
 from jaxepi.problem.problem import plain
 from jaxepi.results import plots
 from jaxepi.results.base import Result
 from jaxepi.results.checks import Check
 from jaxepi.results.layout import QUANTILES, variable_name
+from jaxepi.results.reproduction import of_draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,17 +52,41 @@ class Posterior(Result):
         """Each parameter's mean, sd, median and central 95% interval, with its convergence diagnostics."""
         return summarise(self._groups["posterior"])
 
+    def r0(self) -> xr.DataArray:
+        """The basic reproduction number of each draw, at `t0`: see `jaxepi.r0`."""
+        return of_draws(self.problem, self._groups["posterior"])
+
+    def rt(self) -> xr.DataArray:
+        """The effective reproduction number over time, for each draw that has a path: see `jaxepi.rt`."""
+        return of_draws(self.problem, self._groups["posterior"], self._groups["paths"])
+
+    def r0_summary(self) -> pd.DataFrame:
+        """`summary` for R0. It is empty if the model does not define one, or no problem is attached."""
+        with contextlib.suppress(InputError):
+            if np.isfinite(draws := self.r0()).all():
+                return summarise(draws.to_dataset())
+        return pd.DataFrame()
+
+    def plot_rt(self, ax: Any = None) -> "Figure":
+        """The posterior of the effective reproduction number over time."""
+        bands = self.rt().quantile(QUANTILES, ["chain", "draw"], skipna=False).to_dataset()
+        figure = plots.data_against(bands, None, "median", self._facts["time_label"], ax)
+        for each in figure.axes if ax is None else np.ravel(ax):
+            each.axhline(1, color="black", ls="--", lw=0.8)
+        return figure
+
     def plot(self, ax: Any = None) -> "Figure":
         """The data against the posterior predictive distribution."""
-        bands = self._groups["posterior_predictive"].quantile(QUANTILES, ["chain", "draw"])
+        bands = self._groups["posterior_predictive"].quantile(QUANTILES, ["chain", "draw"], skipna=False)
         return plots.data_against(bands, self._groups["observed_data"], "predicted", self._facts["time_label"], ax)
 
     def plot_paths(self, ax: Any = None) -> "Figure":
         """The posterior of each compartment over time, summed over any strata."""
         paths = self._groups["paths"][self._facts["compartments"]]
-        totals = paths.sum([name for name in paths.dims if name not in ("chain", "draw", "time")])
+        kept = ("chain", "draw", "time", self._facts.get("panel", {}).get("axis"))
+        totals = paths.sum([name for name in paths.dims if name not in kept], skipna=False)
         return plots.data_against(
-            totals.quantile(QUANTILES, ["chain", "draw"]), None, "median", self._facts["time_label"], ax
+            totals.quantile(QUANTILES, ["chain", "draw"], skipna=False), None, "median", self._facts["time_label"], ax
         )
 
     def plot_traces(self, ax: Any = None) -> "Figure":
@@ -97,7 +124,10 @@ def _elements(draws: xr.Dataset) -> dict[str, np.ndarray]:
     elements = {}
     for name, values in draws.data_vars.items():
         flat = values.to_numpy().reshape(*values.shape[:2], -1)
-        elements |= dict(zip(element_labels(str(name), values.shape[2:]), np.moveaxis(flat, -1, 0), strict=True))
+        coords = tuple((str(axis), tuple(values[axis].to_numpy().tolist())) for axis in values.dims[2:])
+        elements |= dict(
+            zip(element_labels(str(name), values.shape[2:], coords), np.moveaxis(flat, -1, 0), strict=True)
+        )
     return elements
 
 

@@ -15,25 +15,28 @@ import numpyro.distributions as dist
 
 import jaxepi as je
 from jaxepi.errors import InputError, JaxepiError, unknown_name
+from jaxepi.model.axes import Axes
 from jaxepi.model.fields import supports
+from jaxepi.problem.columns import stratum_names
 from jaxepi.process.base import Process
 from jaxepi.study.expressions import parse, subclasses_in
 from jaxepi.study.schema import DataTable, StreamTable, StudyFile, Table, within
 
 _PROJECTIONS = {"prevalence": je.Prevalence, "incidence": je.Incidence, "cumulative": je.Cumulative}
+_PROJECTION_KEYS = ("by", "where", "delay")
 
 
 def build_problem(study: StudyFile, folder: Path) -> je.Problem:
     """The study's problem, as an ODE. Files are looked for in `folder`."""
     with within("[model]"):
         model_class = _class_named(study.model.name, "model", subclasses_in(je.zoo, je.Model), je.Model, folder)
-        model = _instance(model_class, study.model)
+        model = _instance(model_class, study.model, folder)
     observe = {}
     for name, table in study.observe.items():
         with within(f"[observe.{name}]"):
             observe[name] = _family(table, folder)
     with within("[data]"):
-        data = _data(study.data, folder, list(observe))
+        data = _data(study.data, folder, _columns(model, observe))
     estimate = study.estimate if isinstance(study.estimate, list) else _priors(study.estimate)
     return je.Problem(model, je.ODE(), data, study.data.t0, observe, estimate, time_unit=study.data.time_unit)
 
@@ -101,28 +104,53 @@ def users_error(error: BaseException, folder: Path) -> str | None:
     return f"{frames[-1].filename}, line {frames[-1].lineno}: {cause}"
 
 
-def _instance(module_class: type, table: Table, *first: Any) -> Any:
+def _instance(module_class: type, table: Table, folder: Path, *first: Any) -> Any:
     """Build a model or a family. Text for a parameter is arithmetic, or a Forcing."""
     check_arguments(module_class.__init__, table.arguments, type(table).model_fields, skip=1 + len(first))  # type: ignore[misc]
     values = table.arguments
+    callables = subclasses_in(je, je.Forcing) | {
+        "covariate_from_table": je.covariate_from_table,
+        "contact_matrix": je.contact_matrix,
+        "read_data": lambda file, **options: je.read_data(folder / file, **options),
+    }
     for name in values.keys() & supports(module_class).keys():
         if isinstance(values[name], str):
             with within(name):
-                values[name] = parse(values[name], "forcing", subclasses_in(je, je.Forcing))
+                values[name] = parse(values[name], "forcing", callables)
     return module_class(*first, **values)
 
 
 def _family(table: StreamTable, folder: Path) -> je.Observation:
     family = _class_named(table.family, "family", subclasses_in(je, je.Observation), je.Observation, folder)
-    check_arguments(family.__init__, table.arguments, StreamTable.model_fields, skip=2)  # type: ignore[misc]
+    options = {key: value for key, value in table.arguments.items() if key in _PROJECTION_KEYS}
+    table = StreamTable(**table.model_dump(exclude=set(options)))
+    check_arguments(family.__init__, table.arguments, [*StreamTable.model_fields, *_PROJECTION_KEYS], skip=2)  # type: ignore[misc]
     given = {key: names for key in _PROJECTIONS if (names := getattr(table, key)) is not None}
     if len(given) != 1:
         raise InputError("give exactly one of `prevalence`, `incidence` and `cumulative`.")
     ((key, names),) = given.items()
     if key == "prevalence" and table.since is not None:
         raise InputError("`since` applies to `incidence` and `cumulative`, not to `prevalence`.")
-    since = {} if table.since is None else {"since": table.since}
-    return _instance(family, table, _PROJECTIONS[key](*([names] if isinstance(names, str) else names), **since))
+    if key != "incidence" and "delay" in options:
+        raise InputError(f"`delay` applies to `incidence`, not to `{key}`.")
+    if isinstance(options.get("delay"), str):
+        options["delay"] = parse(options["delay"], "delay", subclasses_in(je, je.Delay))
+    options |= {} if table.since is None else {"since": table.since}
+    return _instance(
+        family, table, folder, _PROJECTIONS[key](*([names] if isinstance(names, str) else names), **options)
+    )
+
+
+def _columns(model: je.Model, observe: Mapping[str, je.Observation]) -> list[str]:
+    """The columns to read: one for each stream, or `<stream>_<label>` for each of its strata."""
+    labels, columns = Axes.of(model).labels, []
+    for name, family in observe.items():
+        selection = family.projection.selection
+        for axis in set(selection.by) - labels.keys():
+            raise unknown_name("axis", axis, labels, f"in `by` of {name!r}")
+        coords = tuple((axis, (labels | dict(selection.where))[axis]) for axis in selection.by)
+        columns += [f"{name}_{stratum}" for stratum in stratum_names(coords)] if coords else [name]
+    return columns
 
 
 def _data(table: DataTable, folder: Path, columns: list[str]) -> Any:

@@ -14,7 +14,7 @@ from jaxepi.zoo.sir import SIR
 from jaxepi.zoo.sirs import SIRS
 from jaxepi.zoo.sis import SIS
 from jaxepi.zoo.trachoma import Trachoma
-from jaxepi.zoo.twenty_towns import uk_measles
+from jaxepi.zoo.twenty_towns import uk_measles, uk_measles_panel
 from jaxepi.zoo.two_strains import TwoStrains
 from jaxepi.zoo.vaccinated_seir import VaccinatedSEIR
 
@@ -36,4 +36,5 @@ __all__ = [
     "TwoStrains",
     "VaccinatedSEIR",
     "uk_measles",
+    "uk_measles_panel",
 ]

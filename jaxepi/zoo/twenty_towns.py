@@ -1,5 +1,7 @@
 """The measles study of He, Ionides & King (2010), town by town."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 import jaxepi as je
@@ -44,6 +46,12 @@ def uk_measles(town: str = "London") -> je.Problem:
         },
         estimate=[*_PROCESS_PARAMETERS, *_INITIAL_SHARES, "cases.reporting", "cases.overdispersion"],
     )
+
+
+def uk_measles_panel(towns: Sequence[str] | None = None) -> je.Panel:
+    """`uk_measles` for some towns, or for all 20, as a panel along `town` in which nothing is shared."""
+    towns = list(je.datasets.load("uk_measles_he2010_mle")["town"]) if towns is None else towns
+    return je.Panel({town: uk_measles(town) for town in ([towns] if isinstance(towns, str) else towns)}, axis="town")
 
 
 def _rows_of(town: str, dataset: str) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxepi.errors import ComputationError, InputError, require_whole
 from jaxepi.infer.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud, take
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
@@ -28,12 +29,12 @@ _LONGEST_BLOCK = 32
 
 
 def particle_filter(
-    problem: Problem, particles: int = 2000, replicates: int = 8, seed: Any = 0, *, params: Any = None
+    problem: Problem | Panel, particles: int = 2000, replicates: int = 8, seed: Any = 0, *, params: Any = None
 ) -> Filtered:
     """Estimate a stochastic model's likelihood by the bootstrap filter (Gordon, Salmond & Smith 1993).
 
     Args:
-        problem: A problem with a stochastic process.
+        problem: A problem or a panel with a stochastic process.
         particles: Particles in each filter.
         replicates: Independent filters, run on all cores. Their spread gives the standard error.
         seed: An int or a JAX key.
@@ -43,6 +44,10 @@ def particle_filter(
     particles, replicates = require_whole("particles", particles), require_whole("replicates", replicates)
     if params is not None:
         problem = problem.with_params(getattr(params, "params", params))
+    if isinstance(problem, Panel):
+        from jaxepi.infer.particles.panel import filter_panel  # which is built on this module
+
+        return filter_panel(problem, particles, replicates, seed)
     facts = layout.provenance(problem, "particle_filter", seed, particles=particles, replicates=replicates)
     return filtered_at(problem, {}, particles, replicates, as_seed(seed), facts | {"params": problem.params})
 

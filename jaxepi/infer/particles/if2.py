@@ -11,7 +11,9 @@ from jaxepi.infer.mle import scattered
 from jaxepi.infer.objective import natural_values, starting_position
 from jaxepi.infer.particles.estimate import stochastic_fit, trace_group
 from jaxepi.infer.particles.filter import log_mean_exp, require_room
+from jaxepi.infer.particles.panel import if2_panel
 from jaxepi.infer.particles.perturbed import PRESETS, Cooling, Searcher, settled
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 from jaxepi.random.seeds import Seed, as_seed, fold
 from jaxepi.results import layout
@@ -24,7 +26,7 @@ _CLOSE = 2.0  # in log-likelihood, beyond Monte Carlo error
 
 
 def if2(
-    problem: Problem,
+    problem: Problem | Panel,
     *,
     preset: str | None = None,
     starts: int | Sequence[Any] = 8,
@@ -42,7 +44,7 @@ def if2(
     reported, come from clean filters.
 
     Args:
-        problem: A problem with a stochastic process.
+        problem: A problem or a panel with a stochastic process. A panel's searches all begin at the start.
         preset: "scout" searches widely from dispersed starts. "refine" takes small steps, with every search
             beginning at the start. By default each search scouts and then refines.
         starts: The number of searches, or a list with each one's starting values.
@@ -63,6 +65,8 @@ def if2(
         require_whole("replicates", replicates, 2),
         as_seed(seed),
     )
+    if isinstance(problem, Panel):
+        return if2_panel(problem, schedule, starts, particles, replicates, start, seed)
     require_room(problem, particles, 8)
     given = isinstance(starts, Sequence) and not isinstance(starts, str)
     count = require_whole("starts", len(starts) if given else starts)  # type: ignore[arg-type]

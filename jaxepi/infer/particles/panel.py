@@ -1,0 +1,168 @@
+"""The particle filter and IF2 for a panel, place by place."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.errors import ComputationError, require_whole
+from jaxepi.infer.mle import estimate_groups
+from jaxepi.infer.objective import constrain, natural_values, starting_position
+from jaxepi.infer.optimise import scale_of
+from jaxepi.infer.particles.estimate import trace_group
+from jaxepi.infer.particles.filter import filtered_at, log_mean_exp, require_room
+from jaxepi.infer.particles.perturbed import Cooling, Searcher, settled
+from jaxepi.problem.panel import Panel
+from jaxepi.problem.parameters import Params
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.checks import Check
+from jaxepi.results.filtered import PanelFiltered
+from jaxepi.results.stochastic_fit import StochasticFit
+from jaxepi.runtime import in_parallel, progress
+
+_GROUPS = ("replicates", "states", "fitted", "observed_data")
+
+
+def filter_panel(panel: Panel, particles: int, replicates: int, seed: Any) -> PanelFiltered:
+    """`particle_filter` for a panel."""
+    facts = layout.provenance(panel, "particle_filter", seed, particles=particles, replicates=replicates)
+    return _filtered(panel, {}, particles, replicates, as_seed(seed), facts | {"params": panel.params})
+
+
+def _filtered(
+    panel: Panel, params: Params, particles: int, replicates: int, seed: Seed, facts: Mapping[str, Any]
+) -> PanelFiltered:
+    """Places are independent, so the product of their mean likelihoods is unbiased (Bretó, Ionides & King 2020)."""
+    places = {}
+    with progress("Filtering each place", len(panel.problems)) as advance:
+        for index, (place, problem) in enumerate(panel.problems.items()):
+            own = panel.in_place(params, index)
+            try:
+                places[place] = filtered_at(problem, own, particles, replicates, fold(seed, index), facts)
+            except ComputationError as error:
+                raise ComputationError(f"In {place}: {error}") from error
+            advance(1)
+    groups = {
+        name: layout.by_place(panel, [each.tree[name].to_dataset() for each in places.values()]) for name in _GROUPS
+    }
+    rows = [(each.loglik, each.loglik_se, each.ess.min()) for each in places.values()]
+    columns = dict(zip(("loglik", "loglik_se", "fewest_particles"), np.transpose(rows), strict=True))
+    groups["places"] = layout.by_parameter(columns, {panel.axis: list(places)})
+    totals = {"loglik": columns["loglik"].sum(), "loglik_se": np.linalg.norm(columns["loglik_se"])}
+    checks = [
+        _everywhere({place: each.checks[check.name] for place, each in places.items()})
+        for check in places[place].checks
+    ]
+    return PanelFiltered(groups, {**facts, **totals}, checks, panel)
+
+
+def _everywhere(checks: dict[Any, Check]) -> Check:
+    failed = [place for place, check in checks.items() if not check.passed]
+    check = checks[(failed or list(checks))[0]]
+    detail = (
+        f"It fails in {', '.join(map(str, failed))}. In {failed[0]}: {check.detail}"
+        if failed
+        else "It holds in every place."
+    )
+    return Check(check.name, not failed, detail, check.remedy)
+
+
+class _Place(Searcher):
+    def one_pass(self, swarm: np.ndarray, sd: np.ndarray, seed: Any) -> Any:
+        """The swarm after this place's data, its mean on the way, and the perturbed log-likelihood."""
+        return self._kernel(swarm, sd * self._only_start, sd * ~self._only_start / np.sqrt(self._rows), seed)
+
+
+def if2_panel(
+    panel: Panel, schedule: list[Cooling], starts: Any, particles: int, replicates: int, start: Any, seed: Any
+) -> StochasticFit:
+    """`if2` for a panel: the swarm visits the places in turn (Bretó, Ionides & King 2020).
+
+    A place's own parameters are perturbed and resampled only while its data are filtered.
+    """
+    if not isinstance(starts, Sequence) or isinstance(starts, str):
+        starts = [start] * require_whole("starts", starts)
+    require_whole("starts", len(starts))
+    require_room(panel.first, particles, 8)
+    points, root = [starting_position(panel, panel.transform, each) for each in starts], as_seed(seed)
+    places, columns = [_Place(problem, particles) for problem in panel.problems.values()], _columns(panel)
+
+    with progress("Iterated filtering", len(points) * sum(each.iterations for each in schedule)) as advance:
+
+        def search(index: int) -> Any:
+            means, perturbed = _search(places, columns, points[index], schedule, fold(fold(root, 0), index), advance)
+            clean = [
+                log_mean_exp(
+                    place.log_likelihoods(settled(means)[own], fold(fold(fold(root, 1), index), number), replicates)
+                )
+                for number, (place, own) in enumerate(zip(places, columns, strict=True))
+            ]
+            return means, perturbed, clean
+
+        positions, perturbed, clean = map(np.array, zip(*in_parallel(search, range(len(points))), strict=True))
+
+    ends, logliks, errors = settled(positions), clean[..., 0].sum(1), np.linalg.norm(clean[..., 1], axis=1)
+    best = ends[logliks.argmax()].copy()
+    if not panel.shared:  # each place may then take its own best search
+        best[columns] = ends[clean[..., 0].argmax(0)[:, None], columns]
+    settings = {"starts": len(points), "particles": particles, "replicates": replicates}
+    facts = layout.provenance(panel, "if2", seed, **settings, schedule=[each._asdict() for each in schedule])
+    filtered = _filtered(panel, constrain(panel.transform, best), particles, replicates, fold(root, 2), facts)
+    searches = {"loglik": ("start", logliks), "loglik_se": ("start", errors)}
+    searches["params"] = (("start", "parameter"), natural_values(panel.transform, ends))  # type: ignore[assignment]
+    groups = estimate_groups(panel, best, None) | {
+        name: filtered.tree[name].to_dataset() for name in (*_GROUPS, "places")
+    }
+    groups["starts"] = xr.Dataset(searches, {"parameter": panel.transform.labels})
+    groups["traces"] = trace_group(panel, positions, perturbed)  # type: ignore[arg-type]
+    return StochasticFit(groups, filtered.facts, [*_agreement(logliks, errors), *filtered.checks], panel)
+
+
+def _columns(panel: Panel) -> np.ndarray:
+    """For each place, where the coordinates of its own position lie in the panel's."""
+    transform = panel.transform
+    numbers = {
+        name: np.arange(transform.size)[transform.slices[name]].reshape(shape)
+        for name, shape in zip(transform.names, transform.shapes, strict=True)
+    }
+    places = [panel.in_place(numbers, index).values() for index in range(len(panel.problems))]
+    return np.array([np.concatenate([np.ravel(each) for each in own]) for own in places])
+
+
+def _search(
+    places: list[_Place],
+    columns: np.ndarray,
+    position: np.ndarray,
+    schedule: list[Cooling],
+    seed: Seed,
+    advance: Callable[[float], None],
+) -> tuple[np.ndarray, np.ndarray]:
+    visits, generator = np.bincount(columns.ravel()), np.random.default_rng(int(seed))
+    swarm, means, log_likelihoods = np.tile(position, (places[0].particles, 1)), [position], [np.nan]
+    for stretch in schedule:
+        for iteration in range(stretch.iterations):
+            sd = stretch.perturbation * stretch.cooling ** (iteration / 50) * scale_of(position) / np.sqrt(visits)
+            means.append(np.zeros_like(position))
+            log_likelihoods.append(0.0)
+            for place, own in zip(places, columns, strict=True):
+                # Resampling leaves relatives side by side, which must not line up with this place's old order.
+                order = generator.permutation(len(swarm))[:, None]
+                mixed = np.where(visits[own] > 1, swarm[:, own], swarm[order, own])
+                swarm[:, own], mean, log_likelihood = place.one_pass(
+                    mixed, sd[own], generator.integers(2**64, dtype=np.uint64)
+                )
+                means[-1][own] += mean / visits[own]
+                log_likelihoods[-1] += float(log_likelihood)
+            advance(1)
+    return np.array(means), np.array(log_likelihoods)
+
+
+def _agreement(logliks: np.ndarray, errors: np.ndarray) -> list[Check]:
+    best = logliks.argmax()
+    agreeing = int(np.sum(logliks >= logliks[best] - 2 - 2 * np.minimum(np.hypot(errors, errors[best]), 2)))
+    detail = f"{agreeing} of {len(logliks)} searches reached the maximum."
+    return [Check("starts_agree", agreeing > 1, detail, "Use more `iterations`, `particles` or `starts`.")][
+        : len(logliks) - 1
+    ]

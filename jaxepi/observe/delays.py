@@ -1,0 +1,98 @@
+"""The time from an event to its report."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammainc, ndtr
+
+from jaxepi.errors import InputError, require_between
+from jaxepi.model.fields import Parameterised, Positive, Probability, forcings, is_traced, require_above_zero
+
+
+class Delay(Parameterised):
+    """A distribution of reporting delays, for `Incidence(..., delay=...)`."""
+
+    def __check_init__(self) -> None:
+        for name in forcings(self):
+            raise InputError(f"A delay's `{name}` cannot vary in time. Give a number.")
+
+    @abc.abstractmethod
+    def lags(self, spacing: float) -> int:
+        """How many rows, an event's own included, may hold its report when rows are `spacing` apart."""
+
+    @abc.abstractmethod
+    def weights(self, spacing: float) -> Array:
+        """The chance that an event is reported in its own row, in the next, and so on."""
+
+
+class DiscreteDelay(Delay):
+    """A delay in whole rows. `probabilities` are those of 0, 1, 2, ... rows, and sum to 1."""
+
+    probabilities: Probability
+
+    def __check_init__(self) -> None:
+        given = self.probabilities
+        if np.ndim(given) != 1 or not (is_traced(given) or abs(np.sum(given) - 1) < 1e-3):
+            raise InputError(
+                f"A delay's probabilities must be a list that sums to 1, not {given}. "
+                "Put the share that is ever reported in `reporting`."
+            )
+
+    def lags(self, spacing: float) -> int:
+        """One for each probability."""
+        return len(self.probabilities)
+
+    def weights(self, spacing: float) -> Array:
+        """The probabilities."""
+        return jnp.asarray(self.probabilities) / jnp.asarray(self.probabilities).sum()
+
+
+class _ContinuousDelay(Delay):
+    mean: Positive
+    sd: Positive
+    longest: float = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        require_above_zero("A delay's `mean`", self.mean)
+        require_above_zero("A delay's `sd`", self.sd)
+        require_between("longest", self.longest, 0, np.inf)
+        if np.ndim(self.mean) or np.ndim(self.sd):
+            raise InputError("A delay's `mean` and `sd` must each be one number.")
+
+    @abc.abstractmethod
+    def _shares_below(self, time: Any) -> tuple[Array, Array]:
+        """The shares of the probability, and of the mean, that come from delays below `time`."""
+
+    def lags(self, spacing: float) -> int:
+        """Enough to reach `longest`."""
+        return math.ceil(self.longest / spacing - 1e-6) + 1
+
+    def weights(self, spacing: float) -> Array:
+        """For an event that is equally likely anywhere in its row's window, which keeps the mean delay."""
+        ends = spacing * np.arange(1, self.lags(spacing) + 1)
+        probability, mean = self._shares_below(ends)
+        area = ends * probability - self.mean * mean  # under the distribution function
+        weights = jnp.maximum(jnp.diff(area, n=2, prepend=jnp.zeros(2)), 0.0)
+        return weights / weights.sum()
+
+
+class GammaDelay(_ContinuousDelay):
+    """A gamma delay with this `mean` and `sd`, cut off at `longest` and rescaled. All are in model time."""
+
+    def _shares_below(self, time: Any) -> tuple[Array, Array]:
+        shape, rate = (self.mean / self.sd) ** 2, self.mean / self.sd**2
+        return gammainc(shape, rate * time), gammainc(shape + 1, rate * time)
+
+
+class LogNormalDelay(_ContinuousDelay):
+    """A log-normal delay with this `mean` and `sd`, cut off at `longest` and rescaled. All are in model time."""
+
+    def _shares_below(self, time: Any) -> tuple[Array, Array]:
+        spread = jnp.sqrt(jnp.log1p((self.sd / self.mean) ** 2))
+        standard = jnp.log(time / self.mean) / spread + spread / 2
+        return ndtr(standard), ndtr(standard - spread)

@@ -1,0 +1,243 @@
+"""Panel: one problem for each of many places, fitted together."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, biject_to
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.axes import Coords, checked_labels, numbered, shape_of
+from jaxepi.model.fields import POSITIVE, REAL, check_value, is_traced, with_arrays
+from jaxepi.observe.events import Events
+from jaxepi.problem.arguments import estimated_names, priors_by_leaf
+from jaxepi.problem.panel_space import PanelSpace
+from jaxepi.problem.parameters import Leaf, Params, Prior, Transform
+from jaxepi.problem.pooling import PooledPrior, PooledTransform
+from jaxepi.problem.problem import Problem, log_likelihood_of, plain
+
+_METHODS = ("mle", "nuts", "profile", "particle_filter", "if2", "log_likelihood")
+_ONE_PLACE = "Take one place's problem from `panel.with_params(result.params).problems`."
+
+
+class _NoSuchPart(InputError, AttributeError):
+    pass
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Independent places that have some parameters in common. `mle`, `nuts`, `particle_filter` and `if2` take one.
+
+    Attributes:
+        problems: A Problem for each place. All have the same compartments, streams, `estimate` and priors; their
+            fixed values, times and data may differ. An estimate is specific to its place unless named below.
+        shared: The estimated parameters that have one value for all places.
+        pooled: The partially pooled parameters, each with a prior for `<name>.spread`: the standard deviation
+            between places on the log or logit scale. The problems' own prior is then that of `<name>.centre`.
+        axis: What results call the places' dimension.
+    """
+
+    problems: Mapping[Any, Problem]
+    shared: Sequence[str] = ()
+    pooled: Mapping[str, Distribution] = dataclasses.field(default_factory=dict)
+    axis: str = "place"
+
+    space: PanelSpace = dataclasses.field(init=False)
+    transform: Transform = dataclasses.field(init=False)
+    _leaves: dict[str, Leaf] = dataclasses.field(init=False)
+    _prior: Prior | None = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        define = functools.partial(object.__setattr__, self)
+        if not isinstance(self.problems, Mapping) or not self.problems:
+            raise InputError("`problems` must be a dict from each place's name to its Problem, with at least one.")
+        if not isinstance(self.pooled, Mapping):
+            raise InputError("`pooled` must give each name a prior for its spread, as in {'beta': dist.HalfNormal(1)}.")
+        define("problems", dict(zip(checked_labels(self.axis, self.problems), self.problems.values(), strict=True)))
+        _check_alike(self.problems, self.axis)
+        estimated = {name: self.first.space.parameters()[name] for name in self.first.transform.names}
+        for name in [*estimated_names(self.shared), *self.pooled]:
+            if not any(each == name or each.startswith(f"{name}.") for each in estimated):
+                raise unknown_name("estimated parameter", name, estimated, "in `shared` or `pooled`")
+        define("shared", tuple(priors_by_leaf(self.shared, estimated)))
+        define("pooled", priors_by_leaf(self.pooled, estimated))
+        define("_leaves", self._gathered(estimated))
+        define("space", PanelSpace.of([each.space for each in self.problems.values()], self.shared))
+        define("transform", with_arrays(Transform.of_fields(self._leaves, self._parameter_coords())))
+        define("_prior", with_arrays(self._joint_prior()) if self.first.has_priors or self.pooled else None)
+
+    def _gathered(self, estimated: dict[str, Leaf]) -> dict[str, Leaf]:
+        leaves, everywhere = {}, [each.params for each in self.problems.values()]
+        for name, leaf in estimated.items():
+            values = np.array([params[name] for params in everywhere])
+            if name in self.shared and name in self.pooled:
+                raise InputError(f"`{name}` cannot be both shared and pooled.")
+            if name in self.shared and (values != values[0]).any():
+                raise InputError(f"`{name}` is shared, but its value differs between places. Start all at one value.")
+            leaves[name] = leaf._replace(value=values[0] if name in self.shared else values)
+            if name in self.pooled:
+                leaves[f"{name}.centre"] = leaf._replace(value=np.median(values, axis=0))
+                spread = Prior.of(
+                    {f"{name}.spread": self.pooled[name]}, {f"{name}.spread": Leaf(0, leaf.value, POSITIVE)}
+                )
+                start = biject_to(spread.distributions[0].support)(np.full(leaf.value.shape, -1.0))
+                leaves[f"{name}.spread"] = Leaf(0, np.asarray(start), POSITIVE)
+        return leaves
+
+    def _parameter_coords(self) -> dict[str, Coords]:
+        coords = {}
+        for name, shape in zip(self.first.transform.names, self.first.transform.shapes, strict=True):
+            own = self.first.transform.coords_by_name[name] or numbered(name, shape)
+            coords[name] = own if name in self.shared else ((self.axis, tuple(self.problems)), *own)
+            coords |= {f"{name}.{part}": own for part in ("centre", "spread") if name in self.pooled}
+        return coords
+
+    def _joint_prior(self) -> Prior:
+        own, priors = self.first.prior.by_name, {}
+        for place, problem in self.problems.items():
+            for name, prior in problem.prior.by_name.items():
+                if not eqx.tree_equal(prior, own[name]):
+                    raise InputError(f"The prior of `{name}` in {place!r} differs from the others'. Give all the same.")
+        for name, prior in own.items():
+            priors[name] = prior
+            if name in self.pooled:
+                priors |= {f"{name}.centre": prior, f"{name}.spread": self.pooled[name]}
+        prior = Prior.of(priors, self._leaves)
+        if not self.pooled:
+            return prior
+        fields = dict(zip(self.transform.names, self.transform.constraints, strict=True))
+        supports = [fields[name] if name in self.pooled else each.support for name, each in prior.by_name.items()]
+        evidence = {name: (np.zeros(self._leaves[name].value.shape),) * 2 for name in self.pooled}
+        transform = PooledTransform(self.transform.names, self.transform.shapes, tuple(supports), evidence)
+        return PooledPrior(
+            tuple(None if name in self.pooled else each for name, each in prior.by_name.items()), transform
+        )
+
+    @property
+    def first(self) -> Problem:
+        """The first place's problem, which stands for all in names and shapes."""
+        return next(iter(self.problems.values()))
+
+    @property
+    def params(self) -> Params:
+        """The current value of each estimated parameter, with the places on the first axis unless it is shared."""
+        return {name: plain(leaf.value) for name, leaf in self._leaves.items()}
+
+    @property
+    def prior(self) -> Prior:
+        """The joint prior of the estimated parameters."""
+        return self.first.prior if self._prior is None else self._prior  # the first place's says what is missing
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed: the panel's own, or else those of every place's problem."""
+        own = {name: changes.pop(name) for name in ("problems", "shared", "pooled", "axis") if name in changes}
+        if changes:
+            own["problems"] = {
+                place: each.replace(**changes) for place, each in own.get("problems", self.problems).items()
+            }
+        return dataclasses.replace(self, **own)
+
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        """A copy whose places hold these estimates, such as a fit's `params`."""
+        values = self.checked(params)
+        places = enumerate(self.problems.items())
+        return self.replace(
+            problems={place: each.with_params(self.in_place(values, index)) for index, (place, each) in places}
+        )
+
+    def with_evidence(self, evidence: dict[str, tuple[Any, Any]]) -> Self:
+        """The same posterior in other coordinates: see PooledTransform."""
+        copy = self.replace()
+        object.__setattr__(copy, "_prior", eqx.tree_at(lambda prior: prior.transform.evidence, self.prior, evidence))
+        return copy
+
+    def in_place(self, params: Mapping[str, Any], index: int, axis: int = 0) -> Params:
+        """One place's share of the panel's parameters, whose places lie on `axis`."""
+        own = {name: value for name, value in params.items() if name in self.first.transform.names}
+        return {name: value if name in self.shared else np.take(value, index, axis) for name, value in own.items()}
+
+    def checked(self, params: Mapping[str, Any]) -> Params:
+        """Values of estimated parameters as float arrays, after refusing any that the panel cannot take."""
+        values = {}
+        if not isinstance(params, Mapping):
+            raise InputError(f"Parameter values must be a dict by name, not {type(params).__name__}.")
+        for name, value in params.items():
+            if name not in self._leaves:
+                raise unknown_name("estimated parameter", name, self._leaves, "of the panel")
+            check_value(f"`{name}`", value, self._leaves[name].support or REAL)
+            if hasattr(value, "reindex") and list(value.index) != list(self.problems):
+                raise InputError(f"`{name}` must list the places in the panel's order.")
+            values[name] = jax.numpy.asarray(value, float) if is_traced(value) else np.array(value, float)
+            if values[name].shape != (shape := shape_of(self.transform.coords_by_name[name])):
+                raise InputError(f"`{name}` must have shape {shape} in this panel, not {values[name].shape}.")
+        return values
+
+    def log_likelihood(self, params: Mapping[str, Any] | None = None) -> Array:
+        """The sum of the places' ODE log-likelihoods, with any estimates changed."""
+        self.require_deterministic("log_likelihood")
+        return log_likelihood_of(self.space, self.params | self.checked(params or {}))
+
+    def require_deterministic(self, method: str) -> None:
+        """Refuse a method that takes no panel, or a stochastic process."""
+        self._require_supported(method)
+        self.first.require_deterministic(method)
+
+    def require_stochastic(self, method: str) -> None:
+        """Refuse a method that takes no panel, or a deterministic process."""
+        self._require_supported(method)
+        self.first.require_stochastic(method)
+
+    def _require_supported(self, method: str) -> None:
+        if method not in _METHODS:
+            raise InputError(
+                f"`{method}` cannot take a panel; `mle`, `nuts`, `particle_filter` and `if2` can. {_ONE_PLACE}"
+            )
+        if self.pooled and method in ("mle", "if2"):
+            raise InputError(
+                f"`{method}` uses no priors, and the pooling of `{next(iter(self.pooled))}` is one. "
+                "Use `nuts` on the ODE, or estimate each place's own value with `panel.replace(pooled={})`."
+            )
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("structure", "is_stochastic", "has_priors", "require_estimates"):
+            return getattr(self.first, name)
+        if name.startswith("_") or not (hasattr(Problem, name) or name in Problem.__dataclass_fields__):
+            raise AttributeError(name)
+        raise _NoSuchPart(f"This needs one problem's `{name}`, but a panel has many problems. {_ONE_PLACE}")
+
+    def __repr__(self) -> str:
+        return (
+            f"Panel({len(self.problems)} × {self.first!r}; sharing {', '.join(self.shared) or 'nothing'}; "
+            f"pooling {', '.join(self.pooled) or 'nothing'})"
+        )
+
+
+def _check_alike(problems: Mapping[Any, Problem], axis: str) -> None:
+    def traits(problem: Problem) -> dict[str, Any]:
+        return {
+            "compartments, flows or axes": problem.structure.coords,
+            "streams": {name: stream.family.projection.coords for name, stream in problem.space.streams.items()},
+            "estimated parameters": (problem.transform.names, problem.transform.shapes, problem.has_priors),
+            "kind of process": type(problem.process),
+            "kind of time": (problem.clock.origin is None, problem.clock.unit),
+        }
+
+    first = next(iter(problems))
+    for place, problem in problems.items():
+        if not isinstance(problem, Problem) or isinstance(problem.observe, Events):
+            raise InputError(f"The place {place!r} needs a Problem that observes streams, not {problem!r}.")
+        for trait, value in traits(problem).items():
+            if value != traits(problems[first])[trait]:
+                raise InputError(f"{place!r} and {first!r} differ in their {trait}, so they cannot form a panel.")
+    if axis in {
+        *problems[first].model.axes(),
+        *problems[first].structure.coords,
+        *problems[first].observe,
+        *problems[first].params,
+    }:
+        raise InputError(f"The model or its data already use the name {axis!r}. Give the panel another `axis`.")

@@ -1,0 +1,112 @@
+"""A panel as compiled code sees it. Places of one shape share one loop, so compile time does not grow with them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.errors import InputError
+from jaxepi.problem.parameters import Params
+from jaxepi.problem.state_space import Run, Seen, StateSpace
+
+
+class PanelSpace(eqx.Module):
+    """What StateSpace offers an ODE, with the places on a first axis and every grid padded to the longest.
+
+    Attributes:
+        stacks: The state spaces of places that have one shape, stacked.
+        members: The places in each stack.
+        shared: The parameters that have no place axis.
+        params: The values to use in place of the spaces' own.
+    """
+
+    stacks: tuple[StateSpace, ...]
+    members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    shared: tuple[str, ...] = eqx.field(static=True)
+    params: Params
+
+    @classmethod
+    def of(cls, spaces: Sequence[StateSpace], shared: Sequence[str]) -> Self:
+        """Stack the spaces."""
+        spaces = [_padded(space, max(len(each.grid) for each in spaces)) for space in spaces]
+        groups: dict[Any, list[int]] = {}
+        for place, space in enumerate(spaces):
+            leaves, layout = jax.tree.flatten(space)
+            groups.setdefault((layout, *(leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)), []).append(
+                place
+            )
+
+        def stack(*leaves: Any) -> Any:
+            return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+        stacks = tuple(jax.tree.map(stack, *(spaces[place] for place in members)) for members in groups.values())
+        return cls(stacks, tuple(map(tuple, groups.values())), tuple(shared), {})
+
+    @property
+    def model(self) -> Any:
+        """There is none."""
+        raise InputError("A panel has a model for each place, not one. Name a parameter, such as 'beta[London]'.")
+
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter of a place, by name."""
+        return self.stacks[0].parameters()
+
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        """A copy with some parameters changed. Those of the pooling play no part in the likelihood."""
+        own = self.parameters()
+        return dataclasses.replace(self, params=self.params | {name: params[name] for name in params if name in own})
+
+    def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        shared = {name: value for name, value in self.params.items() if name in self.shared}
+        specific = {name: value for name, value in self.params.items() if name not in self.shared}
+
+        def over(stack: StateSpace, members: tuple[int, ...]) -> Any:
+            arrays, rest = eqx.partition(stack, eqx.is_array)
+            own = jax.tree.map(lambda each: each[np.array(members)], (specific, arguments))
+            return lax.map(
+                lambda one: function(eqx.combine(one[0], rest).with_params(shared | one[1]), *one[2]), (arrays, *own)
+            )
+
+        order = np.argsort(np.concatenate(self.members))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *map(over, self.stacks, self.members))
+
+    def log_likelihood(self) -> Array:
+        """The sum over the places."""
+        return self._each(StateSpace.log_likelihood).sum()
+
+    def run(self, counted: tuple[str, ...] = ()) -> Run:
+        """Each place's path."""
+        return self._each(lambda space: space.run(counted=counted))
+
+    def means(self, seen: Seen) -> Seen:
+        """The mean of each datum."""
+        return self._each(StateSpace.means, seen)
+
+    def pointwise_log_likelihood(self, seen: Seen) -> Seen:
+        """The log density of each row."""
+        return self._each(StateSpace.pointwise_log_likelihood, seen)
+
+    def draw_data(self, seen: Seen, key: Array) -> Seen:
+        """New data."""
+        return self._each(StateSpace.draw_data, seen, jax.random.split(key, sum(map(len, self.members))))
+
+
+def _padded(space: StateSpace, rows: int) -> StateSpace:
+    """The space with rows added at the end, which have no length, no pulses and no data."""
+
+    def pad(column: np.ndarray, value: Any) -> np.ndarray:
+        return np.concatenate([column, np.full((rows - len(column), *column.shape[1:]), value)])
+
+    old = space.grid.intervals
+    pulses = {name: pad(fires, False) for name, fires in old.pulses.items()}
+    intervals = old._replace(start=pad(old.start, old.end[-1]), end=pad(old.end, old.end[-1]), pulses=pulses)
+    streams = {
+        name: dataclasses.replace(stream, values=pad(stream.values, np.nan), resets=pad(stream.resets, False))
+        for name, stream in space.streams.items()
+    }
+    return StateSpace(space.model, space.process, dataclasses.replace(space.grid, intervals=intervals), streams)

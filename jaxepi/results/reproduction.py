@@ -1,0 +1,49 @@
+"""The reproduction numbers of a posterior's draws."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jax import lax
+
+from jaxepi.model.reproduction import effective, r0
+from jaxepi.problem.panel import Panel
+from jaxepi.problem.parameters import Params, with_leaves
+from jaxepi.problem.problem import Problem
+from jaxepi.results.layout import by_place, variable_name
+from jaxepi.runtime import compiled
+
+
+def of_draws(problem: Problem | Panel, draws: xr.Dataset, paths: xr.Dataset | None = None) -> xr.DataArray:
+    """R0 for each draw or, given their paths, the effective reproduction number over time."""
+    name = "R0" if paths is None else "Rt"
+    if isinstance(problem, Panel):
+        places = []
+        for place, own in problem.problems.items():
+            rows = {problem.axis: place, "time": own.clock.to_labels(own.space.grid.times)}
+            own_draws = draws.sel({problem.axis: place}, drop=True) if problem.axis in draws.dims else draws
+            places.append(of_draws(own, own_draws, None if paths is None else paths.sel(rows, drop=True)).to_dataset())
+        return by_place(problem, places)[name]
+    draws = draws if paths is None else draws.sel(draw=paths["draw"])
+    params = {each: _flat(draws[variable_name(each)]) for each in problem.transform.names}
+    coords, grid = {"chain": draws["chain"], "draw": draws["draw"]}, problem.space.grid
+    if paths is None:
+        values = _basic(problem.space.model, np.asarray(grid.t0), params)
+    else:
+        states = {each: _flat(paths[each]) for each in problem.structure.compartments}
+        values, coords = _effective(problem.space.model, grid.times, params, states), coords | {"time": paths["time"]}
+    return xr.DataArray(values.reshape([len(each) for each in coords.values()]), coords, list(coords), name)
+
+
+def _flat(values: xr.DataArray) -> np.ndarray:
+    return values.to_numpy().reshape(-1, *values.shape[2:])
+
+
+@compiled
+def _basic(model: Any, t0: Any, params: Params) -> Any:
+    return lax.map(lambda own: r0(with_leaves(model, own), t0), params)
+
+
+@compiled
+def _effective(model: Any, times: Any, params: Params, states: Any) -> Any:
+    return lax.map(lambda own: effective(with_leaves(model, own[0]), times, own[1]), (params, states))
