@@ -66,7 +66,8 @@ def read(path: str | os.PathLike[str]) -> Stored:
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+        dates = xr.coders.CFDatetimeCoder(time_unit="s")  # nanoseconds reach back only to 1677
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=dates, decode_timedelta=False) as tree:
             version = int(tree.attrs["jaxepi_format"])
             if version <= FORMAT_VERSION:
                 groups = {name: tree[name].to_dataset().load() for name in json.loads(tree.attrs["groups"])}

@@ -1,14 +1,12 @@
 """Pilot filters that find the posterior's bulk and choose the number of particles, before any chain starts."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import softmax
 
 from jaxepi.errors import ComputationError
 from jaxepi.infer.draws import prior_positions
+from jaxepi.infer.importance import ITERATIONS, adapt_normal
 from jaxepi.infer.objective import constrain, starting_position
 from jaxepi.infer.optimise import scale_of
 from jaxepi.infer.particles.filter import MOST_NUMBERS, require_explained, require_room, run_filters
@@ -22,7 +20,7 @@ from jaxepi.runtime import compiled, in_parallel, progress
 FEWEST_PARTICLES = 64  # fewer would be no faster
 MOST_PARTICLES = 20_000
 _AIM, _RANGE = 1.4, (0.9, 2.2)  # for the log-likelihood's variance, inside the 1 to 3 of Doucet et al. (2015)
-_ROUNDS, _ITERATIONS, _REPEATS = 5, 30, 48
+_ROUNDS, _REPEATS = 5, 48
 
 
 class Pilot(NamedTuple):
@@ -53,7 +51,7 @@ def run_pilot(problem: Problem, particles: int | None, start: Any, seed: Seed, c
     mean = starting_position(problem, problem.prior.transform, start)
     root = np.diag(_first_widths(problem, mean, fold(seed, 0)) * (1.0 if start is None else 0.3))
 
-    with progress("Pilot filters", _ROUNDS * _ITERATIONS) as advance:
+    with progress("Pilot filters", _ROUNDS * ITERATIONS) as advance:
         for rounds_left in reversed(range(_ROUNDS)):
             kernel = _log_posterior.bind(Target(problem.space, problem.prior, count))
 
@@ -63,9 +61,9 @@ def run_pilot(problem: Problem, particles: int | None, start: Any, seed: Seed, c
                 advance(1)
                 return np.where(np.isnan(values), -np.inf, values)
 
-            mean, root, variance = _settle(
-                evaluate, mean, root, generator, may_grow=particles is None and count < most and rounds_left > 0
-            )
+            may_grow = particles is None and count < most and rounds_left > 0
+            mean, root = adapt_normal(evaluate, mean, root, generator, patience=2 if may_grow else 3)
+            variance = _variance(evaluate(np.tile(mean, (_REPEATS, 1))))
             wanted = int(np.clip(32 * np.ceil(count * min(variance / _AIM, 8) / 32), FEWEST_PARTICLES, most))
             if particles or _RANGE[0] <= variance <= _RANGE[1] or wanted == count or not rounds_left:
                 break
@@ -84,46 +82,10 @@ def _first_widths(problem: Problem, position: np.ndarray, seed: Seed) -> np.ndar
     return np.fmin((upper - lower) / 2, 0.5 * scale_of(position))
 
 
-def _settle(
-    evaluate: Callable[[np.ndarray], np.ndarray],
-    mean: np.ndarray,
-    root: np.ndarray,
-    generator: np.random.Generator,
-    may_grow: bool,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Adapt the normal until it stops climbing. Returns it, and the log-likelihood's variance at its centre."""
-    batch, heights = max(48, 16 * mean.size), [-np.inf] * 3
-    for _ in range(_ITERATIONS):
-        draws = generator.standard_normal((batch, mean.size))
-        values = evaluate(mean + draws @ root.T)
-        if np.isfinite(values).sum() < 2:
-            break
-        shift, spread, power = _importance_step(draws, values + 0.5 * (draws**2).sum(1))
-        mean, root = mean + root @ shift, root @ spread
-        heights.append(np.sort(values)[-batch // 4])
-        if power > 0.8 or heights[-1] < heights[-3 if may_grow else -4] + 0.5:
-            break
-    repeats = evaluate(np.tile(mean, (_REPEATS, 1)))
+def _variance(repeats: np.ndarray) -> float:
+    """The variance of repeated log-likelihoods, with a term for the filters that lost all their particles."""
     alive = np.isfinite(repeats)
-    if alive.mean() < 0.5:
-        return mean, root, np.inf
-    return mean, root, float(repeats[alive].var(ddof=1) + 1 / alive.mean() - 1)
-
-
-def _importance_step(draws: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The mean and covariance root of standard normal draws under weights tempered to keep a third of them."""
-    alive = np.isfinite(log_weights)
-    draws, log_weights = draws[alive], log_weights[alive] - log_weights[alive].max()
-
-    def spare_draws(power: float) -> float:
-        return 1 / (softmax(power * log_weights) ** 2).sum() - max(len(draws) / 3, 1.5)
-
-    power = 1.0 if spare_draws(1.0) >= 0 else float(np.exp(brentq(lambda log: spare_draws(np.exp(log)), -700, 0)))
-    weights = softmax(power * log_weights)
-    shift = weights @ draws
-    # Taken about the old mean, so that the normal stretches the way it is travelling and cannot stall.
-    second_moment = (draws.T * weights) @ draws - 0.5 * np.outer(shift, shift)
-    return shift, np.linalg.cholesky(0.7 * second_moment + 0.3 * np.eye(draws.shape[1])), power
+    return float(repeats[alive].var(ddof=1) + 1 / alive.mean() - 1) if alive.mean() >= 0.5 else np.inf
 
 
 def require_started(log_likelihoods: np.ndarray) -> None:

@@ -25,6 +25,7 @@ def test_the_boarding_school_posterior_is_pomps(method):
         assert_mean_within_error((draws - mean) ** 2, sd**2, 2 * sd * error)
 
 
+@pytest.mark.filterwarnings("ignore:Compartment")  # the published start rounds to nobody exposed
 def test_both_samplers_agree_on_a_town_with_noisy_transmission():
     dataset("uk_measles_cases")
     problem = measles_town()

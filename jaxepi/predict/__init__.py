@@ -1,0 +1,1 @@
+"""Looking ahead: forecasts, scenarios, predictive checks, backtests and comparisons."""

@@ -1,0 +1,117 @@
+"""Ranking models by how well they predict the same data."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.infer.objective import solution
+from jaxepi.infer.particles.filter import particle_filter
+from jaxepi.predict.sources import problem_of
+from jaxepi.results import layout
+from jaxepi.results.base import Result
+from jaxepi.results.checks import Check
+from jaxepi.results.comparison import Comparison
+from jaxepi.results.posterior import Posterior
+
+_WAYS = ("one_step", "loo")
+
+
+def compare(results: Mapping[str, Any], by: str | None = None, seed: Any = 0, *, particles: int = 2000) -> Comparison:
+    """Compare models of the same data by a log score, with standard errors. Higher is better.
+
+    Args:
+        results: Fits, posteriors or filters, by name.
+        by: "one_step" scores each time's data given the earlier data, at the point estimates. Those have seen all
+            the data, so each estimated value costs 1, as in AIC. "loo" is ArviZ's leave-one-out estimate
+            (Vehtari, Gelman & Gabry 2017), the default if all are posteriors of ODEs.
+        seed: An int or a JAX key, for the filters of stochastic models.
+        particles: Particles in each of those filters.
+    """
+    if (
+        not isinstance(results, Mapping)
+        or len(results) < 2
+        or not all(isinstance(each, Result) for each in results.values())
+    ):
+        raise InputError('`compare` takes two or more results by name, as in {"SIR": fit, "SEIR": other}.')
+    (first, reference), *_ = results.items()
+    for name, result in results.items():
+        if result.facts.get("data_hash") != reference.facts.get("data_hash"):
+            raise InputError(
+                f"{name!r} and {first!r} were fitted to different data, so their scores cannot be compared."
+            )
+    has_loo = {name: isinstance(each, Posterior) and "log_likelihood" in each.idata for name, each in results.items()}
+    by = by or ("loo" if all(has_loo.values()) else "one_step")
+    if by not in _WAYS:
+        raise unknown_name("score", by, _WAYS, "in `by`")
+    if by == "loo":
+        for name in [name for name, has in has_loo.items() if not has]:
+            raise InputError(f'{name!r} is not a posterior from `nuts`, which "loo" needs. Use `by="one_step"`.')
+        pointwise, shapes, limits = map(np.array, zip(*map(_leave_one_out, results.values()), strict=True))
+        costs, unreliable = np.zeros(len(results)), int((shapes > limits[:, None]).sum())
+        detail = (
+            f"{unreliable} data are too influential to leave out by reweighting (largest Pareto k {shapes.max():.2f})."
+        )
+        checks = [Check("pareto_k", not unreliable, detail, "Allow more observation noise, or use `backtest`.")]
+    else:
+        problems = [problem_of(each, "compare") for each in results.values()]
+        if len({_has_counts(each) for each in problems}) > 1:
+            raise InputError(
+                "Some streams are counts in one model and continuous in another, so their scores differ in kind."
+            )
+        pointwise, errors = map(np.array, zip(*(_one_step(each, particles, seed) for each in problems), strict=True))
+        costs = np.array(
+            [
+                getattr(result, "degrees_of_freedom", each.transform.size)
+                for result, each in zip(results.values(), problems, strict=True)
+            ],
+            float,
+        )
+        detail = f"The largest Monte Carlo error of a score is {errors.max():.2g} (limit 1)."
+        checks = [Check("monte_carlo_error", errors.max() <= 1, detail, "Use more `particles`.")]
+    failed = ", ".join(str(name) for name, each in results.items() if not each.checks.passed)
+    detail = f"These failed their own checks: {failed}." if failed else "Every result passed its own checks."
+    group = xr.Dataset(
+        {"log_score": (("model", "point"), pointwise), "cost": ("model", costs)}, {"model": list(map(str, results))}
+    )
+    facts = {"method": "compare", "by": by, "data_hash": reference.facts["data_hash"]}
+    return Comparison({"scores": group}, facts, [Check("source", not failed, detail, "Mend them first."), *checks])
+
+
+def _has_counts(problem: Any) -> tuple[bool, ...]:
+    streams = problem.space.streams
+    return tuple(
+        streams[name].distribution(problem.space.grid.t0, np.ones(streams[name].values.shape[1:])).support.is_discrete
+        for name in sorted(streams)
+    )
+
+
+def _one_step(problem: Any, particles: int, seed: Any) -> tuple[np.ndarray, float]:
+    """The log score at each time with data, and the Monte Carlo error of their sum."""
+    rows = layout.stream_rows(problem, observed=True)
+    if problem.is_stochastic:
+        filtered = particle_filter(problem, particles, seed=seed)
+        return filtered.conditional_loglik.to_numpy()[np.isin(layout.stream_rows(problem), rows)], filtered.loglik_se
+    pointwise = solution(problem.space, {}, tuple(problem.structure.counted))[2]
+    return np.sum([np.reshape(each, (len(each), -1)).sum(1) for each in pointwise.values()], axis=0)[rows], 0.0
+
+
+def _leave_one_out(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each datum's score and Pareto k, and the k above which ArviZ does not trust it."""
+    import arviz_stats
+
+    idata, columns = posterior.idata, []
+    for name in sorted(idata["log_likelihood"].data_vars):
+        values = idata["log_likelihood"][name].to_numpy()
+        columns.append(values[:, :, idata["observed_data"][name].notnull().to_numpy()])
+    joined = xr.Dataset({"data": (("chain", "draw", "point"), np.concatenate(columns, axis=2))})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its warning becomes our check
+        found = arviz_stats.loo(
+            xr.DataTree.from_dict({"posterior": idata["posterior"].to_dataset(), "log_likelihood": joined}),
+            pointwise=True,
+        )
+    return found.elpd_i.to_numpy(), found.pareto_k.to_numpy(), found.good_k

@@ -1,0 +1,113 @@
+"""Forecasts from any fit or posterior."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import lax
+
+from jaxepi.errors import require_whole
+from jaxepi.infer.particles.cloud import Cloud, process_of
+from jaxepi.predict.batches import in_batches, without_faults
+from jaxepi.predict.future import Future
+from jaxepi.predict.smoothed import smoothed_forecast
+from jaxepi.predict.sources import draws_of, problem_of
+from jaxepi.problem.parameters import Params
+from jaxepi.problem.state_space import Run, StateSpace
+from jaxepi.process.base import Move
+from jaxepi.process.fault import Fault
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.forecast import Forecast, origin_group
+from jaxepi.results.generalized import GeneralizedFit
+from jaxepi.runtime import compiled
+
+
+def forecast(
+    result: Any,
+    horizon: float | None = None,
+    seed: Any = 0,
+    *,
+    times: Any = None,
+    draws: int = 1000,
+    parameter_uncertainty: bool = True,
+) -> Forecast:
+    """Draw future data, with the uncertainty in the parameters, the state, the process and the observations.
+
+    The forecast starts at the last datum. A stochastic model starts from its state given the data.
+
+    Args:
+        result: A posterior or a fit. Around a fit, parameters are drawn in proportion to their likelihood. A filter
+            or a Problem gives a forecast at its own parameter values.
+        horizon: How far to look ahead, in the model's unit of time. Each stream continues at its own spacing.
+        seed: An int or a JAX key.
+        times: Times or dates to forecast, in place of `horizon`.
+        draws: The number of futures.
+        parameter_uncertainty: If False, the parameters stay at their point estimates. That is quicker for a
+            stochastic fit, and the intervals are too narrow.
+    """
+    count, root_seed = require_whole("draws", draws, 2), as_seed(seed)
+    settings = {"horizon": horizon, "draws": count, "parameter_uncertainty": bool(parameter_uncertainty)}
+    if isinstance(result, GeneralizedFit):
+        return smoothed_forecast(result, times, seed, settings)
+    problem = problem_of(result, "forecast")
+    future = Future.of(problem, horizon, times, count)
+    longer = future.problem
+    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0))
+    counted, origin_row = tuple(longer.structure.counted), np.array(future.origin_row)
+    kernel = _futures.bind(longer.space, counted, origin_row, fold(root_seed, 1))
+    fault, runs = in_batches(kernel, count, drawn.params, drawn.cloud)
+    (data, means, paths, params), valid = without_faults(longer, longer.structure, fault, (*runs, drawn.params))
+
+    coords = {"draw": np.arange(len(jax.tree.leaves(data)[0]))}
+    groups = {
+        "draws": _ahead(future, layout.by_stream(longer, data, coords, observed=False)),
+        "means": _ahead(future, layout.by_stream(longer, means, coords, observed=False)),
+        "paths": layout.by_time(longer, paths, coords).isel(time=slice(future.origin_row + 1, None)),
+        "params": layout.by_parameter(params, coords),
+        "observed_data": layout.observed_data(longer),
+        "origin": origin_group(longer.clock.to_labels([future.origin])),
+    }
+    return Forecast(groups, layout.provenance(problem, "forecast", seed, **settings), [*drawn.checks, valid], problem)
+
+
+def _ahead(future: Future, streams: xr.Dataset) -> xr.Dataset:
+    """Each stream's rows after the origin."""
+    kept = streams[[layout.variable_name(name) for name in future.times]]
+    first = future.problem.clock.to_labels(future.all_times[0])
+    return kept.sel({name: slice(first, None) for name in kept.dims if str(name).endswith("time")})
+
+
+@compiled
+def _futures(
+    space: StateSpace, counted: tuple[str, ...], origin_row: Any, seed: Seed, numbers: Any, params: Params, cloud: Any
+) -> tuple[Fault, Any]:
+    def one(number: Any, params: Params, start: Cloud | None) -> tuple[Fault, Any]:
+        own, own_seed = space.with_params(params), fold(seed, number)
+        run = own.run(counted=counted) if start is None else _run_on(own, start, origin_row + 1, fold(own_seed, 0))
+        data = own.draw_data(run.seen, key_from(fold(own_seed, 1)))
+        return run.path.fault, (data, own.means(run.seen), run.path.compartments | run.path.counts)
+
+    return jax.vmap(one)(numbers, params, cloud)
+
+
+def _run_on(space: StateSpace, start: Cloud, first: Any, seed: Seed) -> Run:
+    """One path from the state before row `first`. The earlier rows hold zeros."""
+
+    @jax.jit
+    def step(row: Any, state: Cloud, fault: Fault) -> tuple[Cloud, Fault, Any]:
+        move = process_of(space).advance(space.model, state.compartments, space.grid[row], fold(seed, row))
+        seen, tallies = space.see(row, state.tallies, move.compartments, move.counts)
+        return Cloud(move.compartments, tallies), fault.then(move.fault), (move.compartments, move.counts, seen)
+
+    def record(row: Any, carry: Any) -> Any:
+        *state, values = step(row, *carry[:2])
+        return *state, jax.tree.map(lambda column, value: column.at[row].set(value), carry[2], values)
+
+    shapes = step.eval_shape(first, start, Fault.none())[2]
+    empty = jax.tree.map(lambda each: jnp.zeros((len(space.grid), *each.shape)), shapes)
+    _, fault, (compartments, counts, seen) = lax.fori_loop(first, len(space.grid), record, (start, Fault.none(), empty))
+    return Run(Move(compartments, counts, fault), seen)

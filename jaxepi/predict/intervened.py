@@ -1,0 +1,186 @@
+"""A scenario, and the model that carries it out."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.model.fields import POSITIVE, REAL, Forcing, Probability, check_value, with_arrays
+from jaxepi.model.model import Flow, Model, Pulse
+from jaxepi.predict.future import Future
+from jaxepi.problem.arguments import check_pulses_stay
+from jaxepi.problem.parameters import named_leaves, with_leaves
+from jaxepi.process.base import StochasticProcess
+from jaxepi.results.scenarios import BASELINE
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """What to change from some time on.
+
+    Attributes:
+        scale: A factor for each of some parameters of the model, such as `{"beta": 0.5}`.
+        values: A new value for each of some parameters.
+        pulses: Pulses to add, by name. Their times are numbers or dates, like the data's.
+        start: When `scale` and `values` take hold. The default is the last datum. For an ODE it may be
+            earlier, to ask what would have happened.
+    """
+
+    scale: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    values: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    pulses: Mapping[str, Pulse] = dataclasses.field(default_factory=dict)
+    start: Any = None
+
+
+class Plans(eqx.Module):
+    """The baseline and the scenarios as arrays with a row for each, so that all share one grid and one kernel.
+
+    Attributes:
+        factors: What each changed parameter is multiplied by.
+        offsets: What is then added to it.
+        starts: When each plan's changes take hold.
+        pulses: Every plan's pulses, with the number of the plan that each belongs to.
+        first: When the plans begin to differ: the origin, unless one reaches into the past.
+    """
+
+    factors: dict[str, Any]
+    offsets: dict[str, Any]
+    starts: Any
+    pulses: dict[str, tuple[int, Pulse]]
+    first: float = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, given: Any, future: Future) -> "Plans":
+        """Check the scenarios against the problem."""
+        if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) for name in given):
+            raise InputError('`plans` must be a dict by name, such as {"distancing": Scenario(scale={"beta": 0.5})}.')
+        if BASELINE in given:
+            raise InputError(f"The name {BASELINE!r} is kept for the future in which nothing is changed.")
+        problem, plans = future.problem, [Scenario(), *(_scenario(*each) for each in given.items())]
+        model, t0 = problem.space.model, float(problem.space.grid.t0)
+        leaves, factors, offsets = named_leaves(model), {}, {}
+        starts, pulses = np.full(len(plans), future.origin), {}
+        for number, (label, plan) in enumerate(zip([BASELINE, *given], plans, strict=True)):
+            for name in [*plan.scale, *plan.values]:
+                if name not in leaves:
+                    raise unknown_name("parameter", name, leaves, f"in the scenario {label!r}")
+                check_value(f"The factor for `{name}`", plan.scale.get(name, 1), POSITIVE)
+                check_value(f"`{name}`", plan.values.get(name, 0), leaves[name].support or REAL)
+                shape = (len(plans), *leaves[name].value.shape)
+                factor, offset = factors.setdefault(name, np.ones(shape)), offsets.setdefault(name, np.zeros(shape))
+                try:
+                    factor[number], offset[number] = plan.scale.get(name, 0), plan.values.get(name, 0)
+                except ValueError:
+                    raise InputError(f"The change to `{name}` in {label!r} must have shape {shape[1:]}.") from None
+                check_pulses_stay(model, {name: factor[number] * leaves[name].value + offset[number]}, t0)
+            if plan.start is not None:
+                starts[number] = _times(plan.start, future, f"`start` of {label!r}")[0]
+            for name, pulse in plan.pulses.items():
+                times = _times(pulse.times, future, f"A time of the pulse {name!r}")
+                # The state at the last datum is settled, so a pulse then comes just after it.
+                moment = 1e-7 * (future.all_times[-1] - t0)
+                times = np.where(np.abs(times - future.origin) < moment, future.origin + moment, times)
+                pulses[f"{name} (plan {number})"] = number, with_arrays(pulse.replace(times=tuple(times)))
+        just_before = [np.min(pulse.times) - 1e-7 * (future.all_times[-1] - t0) for _, pulse in pulses.values()]
+        first = min([*starts, *(each for each in just_before if not np.isclose(each, future.origin, 1e-13, 0))])
+        return cls(factors, offsets, starts, pulses, float(max(first, t0)))
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def model(self, before: Model, number: Any) -> Model:
+        """`before` under one plan."""
+        leaves = named_leaves(before)
+        changed = {
+            name: leaves[name].value * jnp.asarray(factor)[number] + jnp.asarray(self.offsets[name])[number]
+            for name, factor in self.factors.items()
+        }
+        pulses = {
+            name: each.replace(fraction=each.fraction * (plan == number)) for name, (plan, each) in self.pulses.items()
+        }
+        return _Intervened(before, with_leaves(before, changed), _From(jnp.asarray(self.starts)[number]), pulses)
+
+
+def _scenario(name: str, given: Any) -> Scenario:
+    """A Scenario, also from the dicts of a study file."""
+    if isinstance(given, Mapping):
+        for key in given.keys() - vars(Scenario()).keys():
+            raise unknown_name("key", key, vars(Scenario()), f"in the scenario {name!r}")
+        given = Scenario(**given)
+    if not isinstance(given, Scenario) or not all(
+        isinstance(each, Mapping) for each in (given.scale, given.values, given.pulses)
+    ):
+        raise InputError(f"{name!r} must be a Scenario whose `scale`, `values` and `pulses` are dicts by name.")
+    for both in given.scale.keys() & given.values.keys():
+        raise InputError(f"The scenario {name!r} both scales and sets `{both}`.")
+    pulses = {
+        label: Pulse(**{"target": None, **each}) if isinstance(each, Mapping) else each
+        for label, each in given.pulses.items()
+    }
+    if not all(isinstance(each, Pulse) for each in pulses.values()):
+        raise InputError(f"The `pulses` of {name!r} must each be a jaxepi.Pulse.")
+    return dataclasses.replace(given, pulses=pulses)
+
+
+def _times(given: Any, future: Future, place: str) -> np.ndarray:
+    problem = future.problem
+    times = problem.clock.to_model_time(np.atleast_1d(given), place)
+    is_stochastic = isinstance(problem.process, StochasticProcess)
+    earliest, last = future.origin if is_stochastic else problem.space.grid.t0, future.all_times[-1]
+    if not times.size or times.min() < earliest - 1e-9 * (last - earliest) or times.min() > last:
+        raise InputError(
+            f"{place} must lie between {'the last datum' if is_stochastic else '`t0`'} "
+            f"({problem.clock.phrase(earliest)}) and the end of the horizon ({problem.clock.phrase(last)})."
+        )
+    return times
+
+
+class _From(Forcing):
+    """0 before a time, and 1 from then on."""
+
+    time: Any
+
+    def __call__(self, t: Any) -> Any:
+        return jnp.where(t >= self.time - 1e-15 * jnp.abs(self.time), 1.0, 0.0)
+
+    def jumps(self, start: float, end: float) -> Any:
+        return self.time
+
+
+class _Intervened(Model):
+    """One model until `switched`, and then the same with other values; with more pulses."""
+
+    before: Model
+    after: Model
+    switched: Probability
+    added: dict[str, Pulse]
+
+    def _now(self) -> Model:
+        def pick(old: Any, new: Any) -> Any:
+            return jnp.where(self.switched > 0, new, old) if eqx.is_inexact_array(old) else old
+
+        return jax.tree.map(pick, self.before, self.after)
+
+    def initial(self) -> Mapping[str, Any]:
+        return self._now().initial()
+
+    def flows(self, t: Any, x: Any) -> Mapping[str, Flow]:
+        return self._now().flows(t, x)
+
+    def interventions(self) -> Mapping[str, Pulse]:
+        return {**self._now().interventions(), **self.added}
+
+    def jumps(self, start: float, end: float) -> Any:
+        return jnp.append(jnp.asarray(self.before.jumps(start, end)), jnp.asarray(self.after.jumps(start, end)))
+
+    def axes(self) -> Mapping[str, Any]:
+        return self.before.axes()
+
+    def dims(self) -> Mapping[str, Any]:
+        compartments = self.before.initial() if self.before.dims() else ()
+        return {name: each for name, each in self.before.dims().items() if name in compartments}

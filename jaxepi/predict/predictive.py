@@ -1,0 +1,63 @@
+"""Prior and posterior predictive checks."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.errors import require_whole
+from jaxepi.predict.batches import in_batches, without_faults
+from jaxepi.predict.sources import inherited_checks, posterior_params, problem_of
+from jaxepi.problem.parameters import Params, Prior
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.process.fault import Fault
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.posterior import Posterior
+from jaxepi.results.predictive import PredictiveCheck
+from jaxepi.runtime import compiled
+
+
+def predictive_check(source: Any, draws: int = 1000, seed: Any = 0) -> PredictiveCheck:
+    """Simulate whole data sets afresh from `t0`, and ask whether the real one looks like them (Gelman et al. 1996).
+
+    Args:
+        source: A Problem with priors, for a prior check; a posterior; or a fit, whose estimates are used.
+        draws: The number of data sets.
+        seed: An int or a JAX key.
+    """
+    problem, count, root_seed = problem_of(source, "predictive_check"), require_whole("draws", draws, 20), as_seed(seed)
+    kind, params = "fitted", {}
+    if isinstance(source, Problem):
+        problem.require_estimates("predictive_check")
+        kind, params = "prior", in_batches(_from_prior.bind(problem.prior, fold(root_seed, 0)), count)
+    elif isinstance(source, Posterior):
+        sizes = source.idata["posterior"].sizes
+        kind = "posterior"
+        params = posterior_params(source, np.arange(count) * sizes["chain"] * sizes["draw"] // count)
+    fault, data = in_batches(_data_sets.bind(problem.space, fold(root_seed, 1)), count, params)
+    data, valid = without_faults(problem, problem.structure, fault, data)
+    groups = {
+        "draws": layout.by_stream(problem, data, {"draw": np.arange(len(jax.tree.leaves(data)[0]))}),
+        "observed_data": layout.observed_data(problem),
+    }
+    facts = layout.provenance(problem, "predictive_check", seed, draws=count) | {"source": kind}
+    result = PredictiveCheck(groups, facts, [*inherited_checks(source), valid], problem)
+    return result.with_checks(result.typical())
+
+
+@compiled
+def _from_prior(prior: Prior, seed: Seed, numbers: Any) -> Params:
+    return jax.vmap(lambda number: prior.sample(key_from(fold(seed, number))))(numbers)
+
+
+@compiled
+def _data_sets(space: StateSpace, seed: Seed, numbers: Any, params: Params) -> tuple[Fault, Any]:
+    def one(number: Any, params: Params) -> tuple[Fault, Any]:
+        own, own_seed = space.with_params(params), fold(seed, number)
+        run = own.run(fold(own_seed, 0))
+        return run.path.fault, own.draw_data(run.seen, key_from(fold(own_seed, 1)))
+
+    return jax.vmap(one)(numbers, params)

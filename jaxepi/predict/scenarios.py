@@ -1,0 +1,135 @@
+"""The same futures with and without an intervention."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import lax
+
+from jaxepi.errors import InputError, require_whole, unknown_name
+from jaxepi.infer.particles.cloud import Cloud
+from jaxepi.model.structure import structure_of
+from jaxepi.predict.batches import in_batches, without_faults
+from jaxepi.predict.future import Future
+from jaxepi.predict.intervened import Plans, Scenario
+from jaxepi.predict.sources import draws_of, problem_of
+from jaxepi.problem.parameters import Params, with_leaves
+from jaxepi.problem.problem import Problem
+from jaxepi.process.fault import Fault
+from jaxepi.process.grid import Grid
+from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.results import layout
+from jaxepi.results.scenarios import BASELINE, Scenarios
+from jaxepi.runtime import compiled
+
+
+def scenarios(
+    result: Any,
+    plans: Mapping[str, Scenario | Mapping[str, Any]],
+    horizon: float | None = None,
+    seed: Any = 0,
+    *,
+    times: Any = None,
+    cases: str | Sequence[str] = "infection",
+    infected: str | Sequence[str] | None = None,
+    draws: int = 1000,
+    parameter_uncertainty: bool = True,
+) -> Scenarios:
+    """Project the future as it is and under each plan, from the same parameters, states and random numbers.
+
+    Args:
+        result: A posterior or a fit, as for `forecast`.
+        plans: Each `Scenario` by name, or a dict of its arguments. "baseline", which changes nothing, is added.
+        horizon: How far to look ahead, in the model's unit of time.
+        seed: An int or a JAX key.
+        times: Times or dates to record, in place of `horizon`. Peaks and elimination are found among them.
+        cases: The flow or flows that count as cases.
+        infected: The compartments whose total peaks and is eliminated. By default the model's `infected()`,
+            or E and I in a model of S, E, I and R alone.
+        draws: The number of futures under each plan.
+        parameter_uncertainty: As for `forecast`.
+    """
+    count, root_seed, problem = require_whole("draws", draws, 2), as_seed(seed), problem_of(result, "scenarios")
+    future = Future.of(problem, horizon, times, count * (len(plans) + 1 if isinstance(plans, Mapping) else 1))
+    longer, t0, end = future.problem, float(problem.space.grid.t0), float(future.all_times[-1])
+    cases = _names("flow", cases, problem.structure.flows, "`cases`")
+    infected = _names("compartment", infected or _infected(problem), problem.structure.compartments, "`infected`")
+    checked = Plans.of(plans, future)
+    model = checked.model(longer.space.model, 0)
+    structure = structure_of(model, t0, end)
+    recorded = longer.space.grid.times
+    grid = Grid.covering(model, structure, t0, [recorded, np.array([checked.first])])
+    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0))
+
+    first = int(grid.rows_of(np.array([checked.first]))[0]) + 1 if checked.first > t0 else 0
+    kernel = _projections.bind(longer.space.model, longer.space.process, grid, first, cases, infected, checked)
+    fault, runs = in_batches(lambda *batch: kernel(fold(root_seed, 1), *batch), count, drawn.params, drawn.cloud)
+    (moved, people), valid = without_faults(longer, structure, fault, runs)
+    ends = np.searchsorted(grid.times[first:], np.unique(grid.times[grid.rows_of(recorded[recorded > checked.first])]))
+    dims = ("draw", "scenario", "time")
+    paths = xr.Dataset(
+        {
+            "cases": (dims, np.add.reduceat(moved, np.append(0, ends[:-1] + 1), axis=2)),
+            "infected": (dims, people[..., ends]),
+        },
+        {"scenario": [BASELINE, *plans], "time": problem.clock.to_labels(grid.times[first:][ends])},
+    )
+    settings = {"horizon": horizon, "draws": count, "cases": cases, "infected": infected}
+    facts = layout.provenance(problem, "scenarios", seed, **settings, parameter_uncertainty=bool(parameter_uncertainty))
+    return Scenarios({"paths": paths}, facts, [*drawn.checks, valid], problem)
+
+
+def _names(kind: str, given: Any, known: Mapping[str, Any], place: str) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
+    for name in names or ("",):
+        if name not in known:
+            raise unknown_name(kind, name, known, f"in {place}")
+    return names
+
+
+def _infected(problem: Problem) -> Sequence[str]:
+    names = problem.structure.compartments
+    if stated := problem.space.model.infected():
+        return stated
+    if "I" not in names or names.keys() - set("SEIR"):
+        raise InputError(f"Give `infected`: which of {', '.join(names)} must be empty for infection to be gone.")
+    return [name for name in "EI" if name in names]
+
+
+@compiled
+def _projections(
+    model: Any,
+    process: Any,
+    grid: Grid,
+    first: int,
+    cases: tuple[str, ...],
+    infected: tuple[str, ...],
+    plans: Plans,
+    seed: Seed,
+    numbers: Any,
+    params: Params,
+    cloud: Cloud | None,
+) -> tuple[Fault, Any]:
+    """The cases and the people infected in each row from `first` on, by draw and plan."""
+
+    def total(columns: Any, names: tuple[str, ...]) -> Any:
+        return sum(columns[name].reshape(len(columns[name]), -1).sum(1) for name in names)
+
+    def one(plan: Any, number: Any, params: Params, start: Cloud | None) -> tuple[Fault, Any]:
+        own = plans.model(with_leaves(model, params), plan)
+        if start is None:
+            compartments, counts, fault = process.path(own, grid, None, cases)
+            return fault, (total(counts, cases)[first:], total(compartments, infected)[first:])
+
+        def advance(state: Any, row: Any) -> tuple[Any, Any]:
+            move = process.advance(own, state[0], grid[row], fold(fold(seed, number), row))
+            return (move.compartments, state[1].then(move.fault)), move
+
+        (_, fault), moves = lax.scan(advance, (start.compartments, Fault.none()), jnp.arange(first, len(grid)))
+        return fault, (total(moves.counts, cases), total(moves.compartments, infected))
+
+    by_plan = lax.map(lambda plan: jax.vmap(one, (None, 0, 0, 0))(plan, numbers, params, cloud), jnp.arange(len(plans)))
+    return jax.tree.map(lambda each: each.swapaxes(0, 1), by_plan)

@@ -1,0 +1,213 @@
+"""What a result knows at the end of its data: draws of the parameters, and of a stochastic model's state."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import stats
+
+from jaxepi.errors import ComputationError, InputError
+from jaxepi.infer.importance import adapt_normal, tempered_weights
+from jaxepi.infer.objective import Objective, constrain, starting_position, surface_of
+from jaxepi.infer.optimise import curvature, scale_of
+from jaxepi.infer.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud
+from jaxepi.infer.particles.filter import require_explained, require_room, run_filters
+from jaxepi.observe.events import Events
+from jaxepi.observe.families import Normal
+from jaxepi.predict.batches import in_batches
+from jaxepi.predict.future import Future
+from jaxepi.problem.parameters import Params
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.random.seeds import Seed, fold
+from jaxepi.results.base import Result
+from jaxepi.results.checks import Check
+from jaxepi.results.filtered import Filtered
+from jaxepi.results.fit import Fit
+from jaxepi.results.layout import variable_name
+from jaxepi.results.least_squares import LeastSquares
+from jaxepi.results.posterior import Posterior
+from jaxepi.runtime import compiled, in_parallel, progress
+
+_VAGUE = 2.5  # the sd, on the log or logit scale, that bounds a parameter on which the data are silent
+_DEGREES = 5  # of the Student t that proposes parameters around a fit
+_FILTERS = 256  # for a stochastic fit, each at its own parameters
+_KEPT = 64  # particles from each of them
+_PARTICLES = 1000
+_LEAST_EFFECTIVE = 0.1
+
+
+class Draws(NamedTuple):
+    """Parameters by name and, for a stochastic process, the state at the origin. Draws are on the first axis."""
+
+    params: Params
+    cloud: Cloud | None
+    checks: list[Check]
+
+
+def problem_of(source: Any, method: str) -> Problem:
+    """The problem of a result, holding its point estimates."""
+    if isinstance(source, Problem):
+        return source
+    if not isinstance(source, Fit | Posterior | Filtered):
+        raise InputError(f"`{method}` takes a fit, a posterior, a filter or a Problem, not a {type(source).__name__}.")
+    problem = source.problem.with_params(getattr(source, "params", None) or source.facts["params"])
+    if isinstance(source, LeastSquares):
+        sds = {name: source.facts["residual_sd"] / weight**0.5 for name, weight in source.facts["weights"].items()}
+        observe = {name: Normal(each.projection, sds[name], each.reporting) for name, each in problem.observe.items()}
+        return problem.replace(observe=observe)
+    return problem
+
+
+def inherited_checks(source: Any) -> list[Check]:
+    """A prediction is no better than the result it comes from."""
+    if not isinstance(source, Result):
+        return []
+    failed = ", ".join(check.name for check in source.checks.failed)
+    detail = (
+        f"The result it starts from failed: {failed}." if failed else "The result it starts from passed its checks."
+    )
+    return [Check("source", not failed, detail, "Mend that result first.")]
+
+
+def draws_of(source: Any, problem: Problem, future: Future, count: int, vary: bool, seed: Seed) -> Draws:
+    """`count` draws given the data. Unless `vary`, or with no estimates, the parameters are the problem's own."""
+    generator = np.random.default_rng(int(seed))
+    if vary and isinstance(source, Posterior):
+        draws = _from_posterior(source, future, count, generator)
+    elif vary and isinstance(source, Fit):
+        draws = _around_fit(source, problem, future, count, generator)
+    else:
+        draws = Draws({}, None, [])
+        if problem.is_stochastic:
+            filters = _Filters(source, problem, future, generator)
+            logliks, clouds = filters.run([{}] * -(-count // _KEPT))
+            draws = Draws({}, filters.pick(clouds, _resampled(np.exp(logliks - logliks.max()), count, generator)), [])
+    if isinstance(problem.observe, Events):
+        state = Cloud(problem.space.last_state(), future.problem.space.empty_tallies())  # type: ignore[attr-defined]
+        draws = draws._replace(cloud=jax.tree.map(lambda each: np.broadcast_to(each, (count, *each.shape)), state))
+    return draws._replace(checks=[*inherited_checks(source), *draws.checks])
+
+
+def posterior_params(posterior: Posterior, chosen: np.ndarray, numbers: Any = slice(None)) -> Params:
+    """The `chosen` draws of all chains laid end to end, among those with these `numbers` in each chain."""
+    group = posterior.idata["posterior"].to_dataset().sel(draw=numbers)
+    return {name: _chosen(group[variable_name(name)], chosen) for name in posterior.facts["estimated"]}
+
+
+def _chosen(variable: Any, chosen: np.ndarray) -> np.ndarray:
+    return variable.to_numpy().reshape(-1, *variable.shape[2:])[chosen]
+
+
+def _resampled(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Systematic draws in a random order."""
+    teeth = (generator.permutation(count) + generator.uniform()) / count
+    return np.searchsorted(np.cumsum(weights) / np.sum(weights), teeth).clip(max=weights.size - 1)
+
+
+def _from_posterior(posterior: Posterior, future: Future, count: int, generator: np.random.Generator) -> Draws:
+    """A latent path is a draw of the state given the data and its own parameters, so no filter is needed."""
+    is_stochastic = posterior.problem.is_stochastic
+    group = posterior.idata["paths" if is_stochastic else "posterior"]
+    chosen = _resampled(np.ones(group.sizes["chain"] * group.sizes["draw"]), count, generator)
+    params, space = posterior_params(posterior, chosen, group["draw"].to_numpy()), future.problem.space
+    if not is_stochastic:
+        return Draws(params, None, [])
+    names = future.problem.structure.compartments, space.counted
+    paths = [{name: _chosen(group[name], chosen)[:, : future.origin_row + 1] for name in each} for each in names]
+    return Draws(params, in_batches(_state_after.bind(space), count, params, *paths), [])
+
+
+@compiled
+def _state_after(space: StateSpace, numbers: Any, params: Params, compartments: Any, counts: Any) -> Cloud:
+    def one(params: Params, compartments: Any, counts: Any) -> Cloud:
+        own, rows = space.with_params(params), jnp.arange(len(jax.tree.leaves(compartments)[0]))
+        tallies, _ = lax.scan(
+            lambda tallies, each: (own.see(each[0], tallies, *each[1:])[1], None),
+            own.empty_tallies(),
+            (rows, compartments, counts),
+        )
+        return Cloud(jax.tree.map(lambda column: column[-1], compartments), tallies)
+
+    return jax.vmap(one)(params, compartments, counts)
+
+
+def _around_fit(fit: Fit, problem: Problem, future: Future, count: int, generator: np.random.Generator) -> Draws:
+    """Parameters in proportion to their likelihood, by importance sampling (as King et al. 2015 weight a design)."""
+    transform = problem.transform
+    top = starting_position(problem, transform, fit)
+    vague, clouds = stats.norm(top, _VAGUE * scale_of(top)), []
+    filters = _Filters(fit, problem, future, generator) if problem.is_stochastic else None
+
+    def log_density(positions: np.ndarray) -> np.ndarray:
+        if filters is None:
+            logliks = in_batches(_log_likelihoods.bind(Objective(problem.space, transform)), len(positions), positions)
+        else:
+            logliks, clouds[:] = filters.run([constrain(transform, each) for each in positions])
+        return np.nan_to_num(logliks, nan=-np.inf, neginf=-np.inf) + vague.logpdf(positions).sum(1)
+
+    root = np.diag(0.05 * scale_of(top))
+    if filters is None:
+        root = curvature(surface_of(Objective(problem.space, transform)), top).root
+        root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(root @ root.T) + np.diag(vague.std() ** -2.0)))
+    mean, root = adapt_normal(log_density, top, root, generator)
+    proposed = max(4 * count, 1000) if filters is None else _FILTERS
+    steps = stats.multivariate_t(0 * top, df=_DEGREES, seed=generator)
+    whitened = steps.rvs(proposed).reshape(proposed, -1)
+    positions = mean + whitened @ root.T
+    log_weights = log_density(positions) - steps.logpdf(whitened)
+    if not np.isfinite(log_weights).any():
+        raise ComputationError("No parameters near the fit explain the data. Use `parameter_uncertainty=False`.")
+    weights, power = tempered_weights(log_weights, _LEAST_EFFECTIVE * proposed)
+    chosen = _resampled(weights, count, generator)
+    effective = 1 / np.sum((weights ** (1 / power) / np.sum(weights ** (1 / power))) ** 2) if power > 0.01 else 1
+    check = Check(
+        "parameter_uncertainty",
+        power == 1,
+        f"{effective:.0f} of {proposed} parameter draws around the fit were effective (wanted {_LEAST_EFFECTIVE:.0%}).",
+        f"The intervals are rough: predict from `{'nuts' if filters is None else 'pmmh'}` instead.",
+    )
+    return Draws(constrain(transform, positions[chosen]), filters and filters.pick(clouds, chosen), [check])
+
+
+@compiled
+def _log_likelihoods(objective: Objective, numbers: Any, positions: Any) -> Any:
+    return lax.map(objective, positions)  # side by side, every solve would wait for the slowest
+
+
+class _Filters:
+    """Filters up to the origin, which keep a few of their last particles."""
+
+    def __init__(self, source: Any, problem: Problem, future: Future, generator: np.random.Generator) -> None:
+        self.particles = getattr(source, "facts", {}).get("settings", {}).get("particles") or _PARTICLES
+        require_room(problem, self.particles, 8)
+        self.problem, self.generator = problem, generator
+        self.kernel = _filter_to.bind(future.problem.space, self.particles, np.array(future.origin_row))
+
+    def run(self, params: list[Params]) -> tuple[np.ndarray, list[Cloud]]:
+        seeds = self.generator.integers(2**64, size=len(params), dtype=np.uint64)
+        with progress("Filtering", len(params)) as advance:
+            runs = in_parallel(lambda each: (self.kernel(*each), advance(1))[0], zip(params, seeds, strict=True))
+        logliks = np.array([loglik for loglik, _ in runs])
+        if not np.isfinite(logliks).any():
+            require_explained(self.problem, run_filters(self.problem, {}, self.particles, 2, seeds[0]), {})
+            raise ComputationError("Every filter lost all its particles. Use more `particles`.")
+        return logliks, [cloud for _, cloud in runs]
+
+    def pick(self, clouds: list[Cloud], chosen: np.ndarray) -> Cloud:
+        slots = self.generator.integers(_KEPT, size=chosen.size)
+        return jax.tree.map(lambda *each: np.stack(each)[chosen, slots], *clouds)
+
+
+@compiled
+def _filter_to(space: StateSpace, particles: int, last: Any, params: Params, seed: Seed) -> tuple[Any, Cloud]:
+    space = space.with_params(params)
+
+    def step(row: Any, carry: tuple[Any, Cloud]) -> tuple[Any, Cloud]:
+        cloud, outcome, _ = filter_step(space, carry[1], row, fold(seed, row))
+        return carry[0] + FilterInfo.from_log_weights(outcome.log_weights).log_likelihood, cloud
+
+    loglik, cloud = lax.fori_loop(0, last + 1, step, (jnp.zeros(()), initial_cloud(space, particles)[0]))
+    return loglik, cloud.take((2 * jnp.arange(_KEPT) + 1) * particles // (2 * _KEPT))

@@ -1,0 +1,45 @@
+"""Results as flat tables, and tables as files that a spreadsheet opens safely."""
+
+import os
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi.results.storage import replacing
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def by_element(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each variable, cut into one for each stratum, such as `cases[0-4]`. Time is the last axis, called `time`."""
+    elements = {}
+    for name, variable in dataset.data_vars.items():
+        time = next(dimension for dimension in variable.dims if str(dimension).endswith("time"))
+        strata = variable.dims[variable.dims.index(time) + 1 :]
+        for index in np.ndindex(*(variable.sizes[axis] for axis in strata)):
+            place = dict(zip(strata, index, strict=True))
+            labels = ", ".join(str(variable[axis].to_numpy()[each]) for axis, each in place.items())
+            element = variable.isel(place, drop=True)
+            elements[f"{name}[{labels}]" if strata else str(name)] = element.rename(
+                {} if time == "time" else {time: "time"}
+            )
+    return elements
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table without its index. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    safe = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(as_text))
+    with replacing(path) as temporary:
+        safe.rename(columns=as_text).to_csv(temporary, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def time_text(time: Any) -> str:
+    """A time or a date, briefly."""
+    return str(time).removesuffix(" 00:00:00") if isinstance(time, pd.Timestamp) else f"{time:.8g}"
