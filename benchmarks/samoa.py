@@ -4,35 +4,15 @@ import os
 import statistics
 import sys
 
-import numpy as np
-
-from benchmarks.contenders.ours_samoa import AUTHORS, problem
 from benchmarks.harness import compare, measure, peer_python, require_agreement
-from jaxepi.infer.generalized import settings
-from jaxepi.infer.generalized.start import starting_points
-from jaxepi.infer.generalized.system import System
 
 POINTS, DRAWS = 3, 10  # of each profile and of the bootstrap, that the peer is timed on
-
-
-def peer_task():
-    """The data by state, and the start that jaxepi's own search finds, which the peer gets for nothing."""
-    samoa = problem()
-    system, theta = System.of(samoa), np.array(list(samoa.params.values()))
-    window = settings.window(samoa, AUTHORS["until"], AUTHORS["horizon"])
-    penalty = settings.penalties(AUTHORS["penalties"], samoa, system, theta)
-    criterion = settings.criterion_of(samoa, system, window, 40, 200, AUTHORS["max_state"], penalty)
-    streams = {}
-    for name, (days, values, *_) in samoa.schedules.items():
-        used = ~np.isnan(values) & (days <= window[1])
-        streams[samoa.observe[name].projection.names[0]] = days[used].tolist(), values[used].tolist()
-    return streams, starting_points(criterion, theta, np.ones(9, bool), criterion.rows.used)[0].tolist()
 
 
 def samoa_fit(run, replicates):
     """Samoa, the fit alone: three solves. jaxepi's time includes finding its start."""
     print(f"  jaxepi: {(ours := run('ours_samoa:samoa_fit'))}")
-    streams, start = peer_task()
+    streams, start = run("ours_samoa:peer_task", repeats=0).answers[0]
     for label, begin in (("the authors' random start", None), ("jaxepi's start", start)):
         theirs = run("with_casadi:samoa_fit", python=peer_python("casadi"), streams=streams, start=begin)
         compare(ours, theirs, f"CasADi from {label}")
@@ -44,10 +24,9 @@ def samoa_fit(run, replicates):
 def samoa_analysis(run, replicates):
     """Samoa: the fit, three profiles and 200 bootstrap draws."""
     ours = run("ours_samoa:samoa_analysis", repeats=1)
-    mine, (streams, start) = ours.answers[-1], peer_task()
-    print(
-        f"  jaxepi: {ours}; {mine['points']} profile points; draws converged: {[each['converged'] for each in ours.answers]}"
-    )
+    converged = [each["converged"] for each in ours.answers]
+    mine, (streams, start) = ours.answers[-1], run("ours_samoa:peer_task", repeats=0).answers[0]
+    print(f"  jaxepi: {ours}; {mine['points']} profile points; draws converged: {converged}")
     sizes = {"streams": streams, "start": start, "points": POINTS, "draws": DRAWS}
     (theirs,) = run("with_casadi:samoa_analysis", python=peer_python("casadi"), repeats=0, **sizes).answers
     seconds = theirs["fit"] + mine["points"] * theirs["point"] + 200 * theirs["draw"]

@@ -7,6 +7,9 @@ import numpy as np
 
 import jaxepi as je
 from benchmarks.harness import ROOT
+from jaxepi.infer.generalized import settings
+from jaxepi.infer.generalized.start import starting_points
+from jaxepi.infer.generalized.system import System
 from jaxepi.study.stages import load_study
 
 STUDY = tomllib.loads((ROOT / "models" / "samoa" / "study.toml").read_text())
@@ -16,6 +19,21 @@ FIT_ONLY = AUTHORS | {"profile": [], "bootstrap": 0, "quantities": []}
 
 def problem():
     return load_study(ROOT / "models" / "samoa").stages["forecast"].problem
+
+
+def peer_task():
+    """The data by state, and the start that jaxepi's own search finds, which the peer gets for nothing."""
+    samoa = problem()
+    system, theta = System.of(samoa), np.array(list(samoa.params.values()))
+    window = settings.window(samoa, AUTHORS["until"], AUTHORS["horizon"])
+    penalty = settings.penalties(AUTHORS["penalties"], samoa, system, theta)
+    criterion = settings.criterion_of(samoa, system, window, 40, 200, AUTHORS["max_state"], penalty)
+    streams = {}
+    for name, (days, values, *_) in samoa.schedules.items():
+        used = ~np.isnan(values) & (days <= window[1])
+        streams[samoa.observe[name].projection.names[0]] = days[used].tolist(), values[used].tolist()
+    start = starting_points(criterion, theta, np.ones(9, bool), criterion.rows.used)[0]
+    return lambda seed: [streams, start.tolist()]
 
 
 def samoa_fit():

@@ -102,7 +102,9 @@ def _nesting_checks(null: Fit, alternative: Fit) -> list[Check]:
     differ += ["the kind of likelihood"] * (("weights" in own) != ("weights" in larger))
     edges: list[str] = []
     try:
-        small, large = null.problem, alternative.problem
+        small, large = (
+            getattr(fit.problem, "first", fit.problem) for fit in (null, alternative)
+        )  # a panel's first place
     except InputError:  # they were loaded without their problems
         pass
     else:

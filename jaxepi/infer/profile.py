@@ -76,7 +76,8 @@ def targets_of(problem: Problem, quantity: Any) -> list[Quantity]:
         return [quantity_of(problem, quantity)]
     if len(quantity) != 2 or quantity[0] == quantity[1]:
         raise InputError(f"`quantity` must be one quantity or a pair of different ones, not {quantity!r}.")
-    problem.require_deterministic("profile of a pair")
+    if problem.is_stochastic:
+        raise InputError("A pair can be profiled only with an exact likelihood. Profile each alone, or fit the ODE.")
     return [quantity_of(problem, each) for each in quantity]
 
 

@@ -16,6 +16,7 @@ from jaxepi.infer.outbreak import REACH, ode_of, outbreak_measure
 from jaxepi.model.fields import at_time
 from jaxepi.model.model import Model
 from jaxepi.model.reproduction import r0
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Transform, with_leaves
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.snapshots import has_events, period
@@ -76,10 +77,13 @@ class _OfPath(eqx.Module):
         return self.function(model, {"time": self.grid.times} | path.compartments | path.counts)
 
 
-class _R0(eqx.Module):
+class BasicReproduction(eqx.Module):
+    """The model's own `R0` if it has one, or else that of its next-generation matrix."""
+
     t0: float = eqx.field(static=True)
 
     def __call__(self, model: Model) -> Any:
+        """The value for a model."""
         if not hasattr(model, "R0"):
             return r0(model, self.t0)
         own = at_time(model, self.t0).R0  # type: ignore[attr-defined]
@@ -96,8 +100,12 @@ def quantity_of(problem: Problem, quantity: Any) -> Quantity:
     if quantity not in transform.labels:
         if quantity in problem.space.parameters() and quantity not in transform.names:
             raise InputError(f"`{quantity}` was fixed in this fit. Add it to `estimate` and fit again.")
+        if quantity.partition("(")[0] in NAMED and isinstance(problem, Panel):
+            raise InputError(
+                f"A panel has a `{quantity}` for each place. Name a parameter, such as {transform.labels[0]!r}."
+            )
         if quantity == "R0":
-            return _derived(problem, quantity, _R0(period(problem)[0]))
+            return _derived(problem, quantity, BasicReproduction(period(problem)[0]))
         if match := re.fullmatch(r"(final_size|peak_time)(?:\((.+)\))?", quantity):
             return _derived(problem, quantity, outbreak_measure(problem, match[1], match[2] or "infection"))
         raise unknown_name("estimated parameter", quantity, [*transform.labels, *NAMED])

@@ -45,7 +45,7 @@ def likelihood_surface(problem: Problem | Fit, grid: Mapping[str, Any], *, delta
     plain.require_deterministic("likelihood_surface")
     delta_aic, axes = require_between("delta_aic", delta_aic, 0, math.inf), checked_grid(plain, grid)
     held = plain.checked(fit.params if fit else {})
-    space, elements = (maximised(fit) if fit else plain).space.with_params(held), elements_of(plain.space)
+    space, elements = (maximised(fit) if fit else plain).space.with_params(held), elements_of(plain)
     shape, kernel = tuple(map(len, axes.values())), _log_likelihoods.bind(space, tuple(elements[name] for name in axes))
     lanes = int(np.clip(_NUMBERS_AT_ONCE // sum(map(np.size, jax.tree.leaves(space))), 1, _MOST_LANES))
 
@@ -89,7 +89,7 @@ def checked_grid(problem: Problem, grid: Any) -> dict[str, np.ndarray]:
     """Each parameter's values. The grid's size is refused before any are made."""
     if not isinstance(grid, Mapping) or not grid:
         raise InputError("`grid` must be a dict from parameters to values, such as {'beta': np.linspace(1, 2, 100)}.")
-    elements = elements_of(problem.space)
+    elements = elements_of(problem)
     for name in grid:
         if name not in elements:
             raise unknown_name("parameter", name, elements, "in `grid`")

@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.model.axes import element_labels
 from jaxepi.model.fields import Support, is_traced
-from jaxepi.model.structure import element_labels
 from jaxepi.problem.parameters import Params
+from jaxepi.problem.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,13 +22,14 @@ class Element:
     support: Support | None
 
 
-def elements_of(space: Any) -> dict[str, Element]:
-    """Every element of a state space's parameters, by label."""
-    return {
-        label: Element(name, index, leaf.support)
-        for name, leaf in space.parameters().items()
-        for label, index in zip(element_labels(name, leaf.value.shape), np.ndindex(leaf.value.shape), strict=True)
-    }
+def elements_of(problem: Problem) -> dict[str, Element]:
+    """Every element of every parameter, by label."""
+    coords, elements = problem.structure.parameter_coords | problem.transform.coords_by_name, {}
+    for name, leaf in problem.space.parameters().items():
+        labels = element_labels(name, leaf.value.shape, coords.get(name, ()))
+        for label, index in zip(labels, np.ndindex(leaf.value.shape), strict=True):
+            elements[label] = Element(name, index, leaf.support)
+    return elements
 
 
 def with_elements(space: Any, elements: Sequence[Element], values: Any) -> Params:

@@ -78,7 +78,7 @@ def run_sets(
         raise InputError("`times` applies to a table of events. Other streams are compared at their own times.")
     least = fewest_events(problem) if min_events is None else require_whole("min_events", min_events, 0)
     problem = (snapshots(problem, times) if has_events(problem) else problem).replace(process=process)
-    replicates, root, elements = require_whole("replicates", replicates), as_seed(seed), elements_of(problem.space)
+    replicates, root, elements = require_whole("replicates", replicates), as_seed(seed), elements_of(problem)
     replicates, least = (replicates, least) if problem.is_stochastic else (1, 0)
     chosen, flows = tuple(elements[name] for name in sets), tuple(problem.structure.counted)
     kernel = _mean_curves.bind(problem.space, chosen, flows, replicates, root)

@@ -13,9 +13,9 @@ SIR = je.zoo.SIR(beta=0.45, gamma=0.25, population=20_000, initial_infectious=10
 SEIR = je.zoo.SEIR(beta=0.6, sigma=0.4, gamma=0.25, population=20_000, initial_infectious=10)
 
 
-def outbreak(truth, seed):
-    """Daily infections in the ODE, and Poisson counts of them and of the people infectious."""
-    path = je.simulate(truth, je.ODE(), DAYS).isel(replicate=0)
+def outbreak(truth, seed, process=None):
+    """Daily infections, by default in the ODE, and Poisson counts of them and of the people infectious."""
+    path = je.simulate(truth, process or je.ODE(), DAYS, seed=seed).isel(replicate=0)
     means = pd.DataFrame({"cases": path["infection"], "ill": path["I"]}, pd.Index(DAYS, name="day")).iloc[1:]
     return means["cases"], means.clip(lower=0).apply(np.random.default_rng(seed).poisson)
 
@@ -39,6 +39,18 @@ def recovery(replicates=10):
             passed=sum(fit.checks.passed for fit in fits)
         )
     return pd.concat(tables)
+
+
+def coverage(replicates=40):
+    """How often the 95% profile intervals hold the truth when the outbreak itself is random too."""
+    rows = []
+    for truth, rates in ((SIR, ["beta", "gamma"]), (SEIR, ["beta", "sigma", "gamma"])):
+        for seed in range(replicates):
+            problem = problem_for(truth, outbreak(truth, seed, je.Gillespie())[1], rates)
+            for name, row in je.generalized_profiling(problem, profile=rates).summary().iterrows():
+                value = getattr(truth, name)
+                rows.append((type(truth).__name__, name, row["estimate"] / value, row["low"] < value < row["high"]))
+    return pd.DataFrame(rows, columns=["model", "rate", "over truth", "covered"]).groupby(["model", "rate"]).mean()
 
 
 def misspecified(replicates=5, until=40, ahead=14):
@@ -77,7 +89,7 @@ def cut_offs(replicates=8, days=range(20, 66, 5)):
 
 
 if __name__ == "__main__":
-    print(recovery().round(4), misspecified().round(1).to_string(), sep="\n\n")
+    print(recovery().round(4), coverage().round(3), misspecified().round(1).to_string(), sep="\n\n")
     errors, peak = cut_offs()
     print(f"\nThe peak is on day {peak}.\n{errors.median(axis=1).round(4)}")
     figure, (ax,) = panels(1)

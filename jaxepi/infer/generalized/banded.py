@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
-_USUAL_EXCHANGES = 3
+_USUAL_EXCHANGES = 2
 _MOST_EXCHANGES = 20
 
 

@@ -51,12 +51,13 @@ def generalized_profiling(
     compartments and, for a stream of flows, their running total, named after the flows. Priors are not used.
 
     Args:
-        problem: Any problem with streams of data. Its process is ignored: the equations are the model's ODE.
+        problem: A problem whose streams have no `by`, `where` or `delay`. Its process is ignored: the equations are
+            the model's ODE.
         horizon: How far to forecast past the fitted data, in the model's unit of time.
         until: The last time or date whose data are fitted. Later data are only drawn.
-        quantities: More to report, as a list or a dict by label: a state, for its value at the end; a function
-            `f(model)` or `f(model, path)` written with `jax.numpy`; or the name of such a method of the model.
-            `path` maps "time" and each state to its values on the grid.
+        quantities: More to report, as a list or a dict by label: a state, for its value at the end; "R0"; a
+            function `f(model)` or `f(model, path)` written with `jax.numpy`; or the name of such a method of the
+            model. `path` maps "time" and each state to its values on the grid.
         profile: Parameters or quantities to give profile intervals for. A pair gives a joint region.
         bootstrap: The number of randomised-maximum-likelihood draws.
         level: The confidence level.
@@ -82,6 +83,7 @@ def generalized_profiling(
     """
     if has_events(problem):
         raise InputError("`generalized_profiling` fits counts, not single events. Use `mle`, or `line_list_to_counts`.")
+    problem.require_plain_streams("generalized_profiling")
     system, window = System.of(problem), settings.window(problem, until, horizon)
     if not system.parameters.names:
         raise InputError(

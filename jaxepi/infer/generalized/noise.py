@@ -6,6 +6,8 @@ from jax import Array
 from jaxepi.observe.families import BetaBinomial, Binomial, DiscretizedNormal, NegativeBinomial, Observation
 from jaxepi.problem.problem import Problem
 
+_OF_THE_MEAN = ("reporting", "projection")
+
 
 def deviation(family: Observation, people: Array) -> Array:
     """A datum's standard deviation. A count's is taken at a mean of at least 1, so that no row is exact."""
@@ -36,4 +38,4 @@ def _variance(family: Observation, people: Array) -> Array:
 def noise_parameters(problem: Problem, stream: str) -> list[str]:
     """The estimated parameters that only set a stream's scatter, such as its `dispersion`."""
     own = [name for name in problem.transform.names if name.startswith(f"{stream}.")]
-    return [name for name in own if name.removeprefix(f"{stream}.").partition(".")[0] != "reporting"]
+    return [name for name in own if name.removeprefix(f"{stream}.").partition(".")[0] not in _OF_THE_MEAN]

@@ -42,8 +42,10 @@ class Outcome:
             "steps": ("round", [each.solution.steps for each in rounds]),
         }
         self.groups = {
-            "params": layout.by_parameter(system.parameters.unpack(criterion.split(point.unknowns)[1])),
-            "paths": labelled(system.states.unpack(point.path), time),
+            "params": layout.by_parameter(
+                system.parameters.unpack(criterion.split(point.unknowns)[1]), transform=problem.transform
+            ),
+            "paths": labelled(system.states.unpack(point.path), time, problem.structure.coords),
             "equations": xr.Dataset(
                 {"breaks": (("time", "state"), breaks), "flows": (("time", "state"), flows)}, time | state
             ),

@@ -13,6 +13,7 @@ from jax import Array
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.infer.generalized.criterion import Criterion
 from jaxepi.infer.generalized.system import System
+from jaxepi.infer.quantities import BasicReproduction
 from jaxepi.model.model import Model
 from jaxepi.runtime import compiled
 
@@ -42,6 +43,7 @@ def _quantity(criterion: Criterion, what: Any) -> Quantity:
         places = {label: size - criterion.states + index for index, label in enumerate(labels)}
         members = inspect.getmembers(type(system.model), lambda each: isinstance(each, property) or callable(each))
         methods = {name: each for name, each in members if not name.startswith("_") and not hasattr(Model, name)}
+        methods["R0"] = BasicReproduction(float(criterion.splines.grid[0]))
         if not isinstance(what, str) or what not in places | methods:
             raise unknown_name("quantity", what, places | methods)
         if what in places:

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxepi.infer.generalized.noise import deviation, noise_parameters
+from jaxepi.model.axes import Coords, element_labels
 from jaxepi.model.fields import at_time, with_arrays
-from jaxepi.model.model import Model, current_flows, initial_state, transfer
-from jaxepi.model.structure import element_labels
+from jaxepi.model.model import Model, at_risk, current_flows, current_pulses, departures, initial_state, transfer
 from jaxepi.observe.families import Observation
 from jaxepi.problem.parameters import with_leaves
 from jaxepi.problem.problem import Problem
@@ -29,11 +29,12 @@ class Packing(NamedTuple):
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    coords: tuple[Coords, ...]
 
     @classmethod
-    def of(cls, shapes: Mapping[str, tuple[int, ...]]) -> "Packing":
-        """In the order given."""
-        return cls(tuple(shapes), tuple(shapes.values()))
+    def of(cls, shapes: Mapping[str, tuple[int, ...]], coords: Mapping[str, Coords] | None = None) -> "Packing":
+        """In the order given, with the axes of those that have any."""
+        return cls(tuple(shapes), tuple(shapes.values()), tuple((coords or {}).get(name, ()) for name in shapes))
 
     @property
     def places(self) -> dict[str, slice]:
@@ -44,7 +45,7 @@ class Packing(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """A name for each element."""
-        return [label for each in zip(self.names, self.shapes, strict=True) for label in element_labels(*each)]
+        return [label for each in zip(*self, strict=True) for label in element_labels(*each)]
 
     def unpack(self, vector: Any) -> dict[str, Any]:
         """The arrays along the last axis."""
@@ -82,7 +83,9 @@ class System(eqx.Module):
         noise = {name for stream in problem.observe for name in noise_parameters(problem, stream)}
         shapes = {name: np.shape(value) for name, value in problem.params.items() if name not in noise}
         families = with_arrays(dict(problem.observe))
-        return cls(problem.space.model, families, Packing.of(states), Packing.of(shapes), counters)
+        axes = {name: problem.structure.coords[name] for name in problem.structure.compartments}
+        parameters = Packing.of(shapes, problem.transform.coords_by_name)
+        return cls(problem.space.model, families, Packing.of(states, axes), parameters, counters)
 
     def model_at(self, theta: Array) -> Model:
         """The model with these estimates."""
@@ -105,8 +108,9 @@ class System(eqx.Module):
         nobody = jax.tree.map(jnp.zeros_like, sizes)
         change = transfer(nobody, routes, moved)
         if gross:
-            each = [transfer(nobody, {name: route}, moved) for name, route in routes.items()]
-            change = {name: sum((jnp.abs(one[name]) for one in each), nobody[name]) for name in sizes}
+            for name, route in routes.items():  # what was taken away is added instead
+                if route.source is not None:
+                    change[route.source] += 2 * departures(route, moved[name])
         for name, flows in zip(totals, self.counters, strict=True):
             change[name] = sum((moved[flow].sum() for flow in flows if flow in moved), jnp.zeros(()))
         return jnp.concatenate([change[name].ravel() for name in self.states.names])
@@ -114,8 +118,8 @@ class System(eqx.Module):
     def jump(self, t: Array, fires: dict[str, Array], state: Array, theta: Array) -> Array:
         """The state after the pulses that fire at `t`."""
         sizes = self.states.unpack(state)
-        for name, pulse in at_time(self.model_at(theta), t).interventions().items():
-            moved = jnp.where(fires[name], pulse.fraction, 0.0) * sizes[pulse.source]
+        for name, pulse in current_pulses(self.model_at(theta), t, sizes).items():
+            moved = jnp.where(fires[name], pulse.fraction, 0.0) * at_risk(pulse, sizes)
             sizes = transfer(sizes, {name: pulse}, {name: moved})
             for total in (counter_name(flows) for flows in self.counters if name in flows):
                 sizes[total] += moved.sum()
