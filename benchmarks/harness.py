@@ -54,9 +54,8 @@ def compare(ours, theirs, label):
     """Print a peer's times, and how many times faster jaxepi is when warm and on the first run."""
     ratio = statistics.median(theirs.warm) / statistics.median(ours.warm)
     low, high = min(theirs.warm) / max(ours.warm), max(theirs.warm) / min(ours.warm)
-    print(
-        f"  {label}: {theirs}\n    jaxepi is {ratio:.2f}× as fast ({low:.2f} to {high:.2f}); first run {theirs.first / ours.first:.2f}×"
-    )
+    print(f"  {label}: {theirs}")
+    print(f"    jaxepi is {ratio:.2f}× as fast ({low:.2f} to {high:.2f}); first run {theirs.first / ours.first:.2f}×")
 
 
 def require_agreement(ours, theirs, tolerance, what):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 import jaxepi as je
 
@@ -45,4 +46,24 @@ def london_far_from_its_estimates():
     problem = je.zoo.uk_measles("London")
     return problem.with_params(
         {name: value * (1.2 if index % 2 else 0.8) for index, (name, value) in enumerate(problem.params.items())}
+    )
+
+
+def fifteen_ages(process):
+    """SEIR on the POLYMOD contacts, with twelve weeks of simulated reports from each of 15 ages."""
+    model = je.zoo.AgeSEIR.polymod(np.full(15, 1e5), transmissibility=0.05, sigma=0.5, gamma=0.3, initial_infectious=20)
+    days = np.arange(0, 85, 7)
+    means = 0.1 * je.simulate(model, je.ODE(), days)["onset"][0, 1:].to_numpy()
+    counts = np.random.default_rng(0).negative_binomial(20, 20 / (20 + means))
+    return je.Problem(
+        model=model,
+        process=process,
+        data=pd.DataFrame(counts, days[1:], list(model.ages)),
+        t0=0,
+        observe={"cases": je.NegativeBinomial(je.Incidence("onset", by="age"), dispersion=10.0, reporting=0.1)},
+        estimate={
+            "transmissibility": dist.LogNormal(-3, 1),
+            "gamma": dist.LogNormal(-1, 1),
+            "cases.dispersion": dist.LogNormal(2, 1),
+        },
     )

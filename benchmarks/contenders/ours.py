@@ -1,5 +1,7 @@
 """jaxepi, through its public API."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 
@@ -24,20 +26,14 @@ def london_if2(particles, iterations):
     )
 
 
-def _sampled(posterior):
-    table = posterior.summary()
-    return {
-        "ess": table["ess_bulk"].min(),
-        "r_hat": table["r_hat"].max(),
-        "means": table["mean"].tolist(),
-        "errors": table["mcse"].tolist(),
-        "particles": posterior.facts.get("particles"),
-    }
+def _draws(posterior):
+    return [each.to_numpy().tolist() for each in posterior.idata["posterior"].data_vars.values()]
 
 
-def boarding_school_nuts(tolerance):
-    problem = problems.boarding_school(je.ODE(rtol=tolerance, atol=tolerance))
-    return lambda seed: _sampled(je.nuts(problem, seed=seed))
+def nuts(case, tolerance, draws):
+    process = je.ODE(rtol=tolerance, atol=tolerance)
+    problem = {"boarding school": problems.boarding_school, "ages": problems.fifteen_ages}[case](process)
+    return lambda seed: _draws(je.nuts(problem, warmup=draws, draws=draws, seed=seed))
 
 
 def particle_mcmc(method, case, **settings):
@@ -46,7 +42,23 @@ def particle_mcmc(method, case, **settings):
         "town": problems.measles_town,
         "London": lambda: problems.measles("London", 52),
     }[case]()
-    return lambda seed: _sampled(getattr(je, method)(problem, seed=seed, **settings))
+
+    def run(seed):
+        posterior = getattr(je, method)(problem, seed=seed, **settings)
+        print(f"    {posterior.facts['particles']} particles\n{posterior.checks.failed!r}".rstrip(), file=sys.stderr)
+        return _draws(posterior)
+
+    return run
+
+
+def scaled(particles=2000, weeks=73, draws=0, people=1):
+    """London's filter, or the boarding school by NUTS if `draws`, with one size changed."""
+    if draws:
+        return nuts("boarding school", 1e-6, draws)
+    london = je.zoo.uk_measles("London")
+    larger = {f"{name}.values": people * getattr(london.model, name).values for name in ("population", "birth_rate")}
+    problem = london.replace(data=london.data[:weeks] * people).with_params(larger)
+    return lambda seed: je.particle_filter(problem, particles, 1, seed).loglik
 
 
 def niamey(cases):

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax.random import key
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 
@@ -45,10 +44,7 @@ def boarding_school_nuts(tolerance, in_bed):
 
     def run(seed):
         sampler.run(key(seed))
-        draws = [sampler.get_samples(group_by_chain=True)[name] for name in ("beta", "gamma", "dispersion")]
-        return {
-            "ess": min(float(effective_sample_size(each)) for each in draws),
-            "means": [float(each.mean()) for each in draws],
-        }
+        draws = sampler.get_samples(group_by_chain=True)
+        return [draws[name].tolist() for name in ("beta", "gamma", "dispersion")]
 
     return run

@@ -1,7 +1,12 @@
-"""pypomp's own He et al. model ("001", with alpha and deaths), at the published estimates."""
+"""pypomp: its own He et al. model ("001", with alpha and deaths), and the boarding school with its fast samplers."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 import pypomp
+from jax.scipy import stats
+from pypomp import types
 
 
 def _london(float64):
@@ -36,5 +41,55 @@ def london_if2(particles, iterations):
             key=jax.random.key(seed),
         )
         return london.theta.logLik.ravel().tolist()
+
+    return run
+
+
+def boarding_school_pmcmc(in_bed, particles, warmup, draws):
+    """An adaptive random walk on the logs of the parameters."""
+    jax.config.update("jax_enable_x64", True)
+    centres = {"beta": 0.0, "gamma": -1.0, "dispersion": 2.0}
+
+    def start(theta_: types.ParamDict, key: types.RNGKey, covars: types.CovarDict, t0: types.InitialTimeFloat):
+        return {"S": 762.0, "I": 1.0}
+
+    def step(
+        X_: types.StateDict,
+        theta_: types.ParamDict,
+        key: types.RNGKey,
+        covars: types.CovarDict,
+        t: types.TimeFloat,
+        dt: types.StepSizeFloat,
+    ):
+        rates = jnp.array([jnp.exp(theta_["beta"]) * X_["I"] / 763, jnp.exp(theta_["gamma"])])
+        infected, recovered = pypomp.random.fast_binomial(key, jnp.array([X_["S"], X_["I"]]), -jnp.expm1(-rates * dt))
+        return {"S": X_["S"] - infected, "I": X_["I"] + infected - recovered}
+
+    def density(
+        Y_: types.ObservationDict,
+        X_: types.StateDict,
+        theta_: types.ParamDict,
+        covars: types.CovarDict,
+        t: types.TimeFloat,
+    ):
+        size = jnp.exp(theta_["dispersion"])
+        return stats.nbinom.logpmf(Y_["in_bed"], size, size / (size + X_["I"] + 1e-9))
+
+    def prior(theta_: types.ParamDict):
+        return sum(stats.norm.logpdf(theta_[name], centre) for name, centre in centres.items())
+
+    first = pypomp.PompParameters([dict(zip(centres, np.log([1.5, 0.5, 10]).tolist(), strict=True))] * 4)
+    data = pd.DataFrame({"in_bed": in_bed}, np.arange(1.0, 15), dtype=float)
+    school = pypomp.Pomp(data, first, ["S", "I"], 0.0, start, step, dmeas=density, dprior=prior, nstep=4)
+    proposal = pypomp.MVNRWAdaptive({"beta": 0.1, "gamma": 0.1, "dispersion": 0.8}, scale_start=50, shape_start=100)
+
+    def run(seed):
+        school.results_history.clear()
+        school.pmcmc(particles, warmup + draws, proposal, key=jax.random.key(seed), theta=first)
+        table = school.traces()
+        return [
+            np.exp(table.pivot(index="theta_idx", columns="iteration", values=name).to_numpy()[:, -draws:]).tolist()
+            for name in centres
+        ]
 
     return run

@@ -83,9 +83,12 @@ def initial_cloud(
 
 
 def propagate(
-    space: StateSpace, cloud: Cloud, row: Array, seed: Seed, transform: Transform | None = None
+    space: StateSpace, cloud: Cloud, row: Array, seed: Seed, transform: Transform | None = None, first: Any = 0
 ) -> tuple[Cloud, Outcome]:
-    """Advance the particles over one row of the grid and weight them by its data. A fault weighs nothing."""
+    """Advance the particles over one row of the grid and weight them by its data. A fault weighs nothing.
+
+    For a part of a cloud, `first` is the number of its first particle.
+    """
 
     def move(particle: Cloud, seed: Seed) -> tuple[Cloud, Outcome]:
         own = _own_space(space, transform, particle.position)
@@ -97,7 +100,7 @@ def propagate(
             compartments, counts, seen, jnp.where(lost, -jnp.inf, log_weight), fault
         )
 
-    return jax.vmap(move)(cloud, split(seed, len(jax.tree.leaves(cloud)[0])))
+    return jax.vmap(move)(cloud, fold(seed, first + jnp.arange(len(jax.tree.leaves(cloud)[0]))))
 
 
 def relative_weights(log_weights: Array) -> Array:

@@ -1,21 +1,20 @@
 """The bootstrap particle filter."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxepi.errors import ComputationError, InputError, require_whole
-from jaxepi.infer.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud, take
+from jaxepi.infer.particles.blocks import Rows, block_filter
+from jaxepi.infer.particles.cloud import Cloud, initial_cloud
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.fault import Fault
-from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.random.seeds import Seed, as_seed
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.filtered import PARTICLES_WANTED, Filtered
@@ -24,8 +23,6 @@ from jaxepi.runtime import compiled, in_parallel, progress
 
 MOST_NUMBERS = 2**30
 """The most numbers that a particle method may hold at once for one filter: 8 GiB."""
-_BLOCK_NUMBERS = 2**20  # the particles that one compiled call returns, for their quantiles
-_LONGEST_BLOCK = 32
 
 
 def particle_filter(
@@ -73,16 +70,6 @@ def filtered_at(
     return Filtered(groups, {**facts, "loglik": loglik, "loglik_se": se}, filter_checks(problem, runs), problem)
 
 
-class Rows(NamedTuple):
-    """What a filter records at each row. `states` and `means` hold particles, and later their quantiles."""
-
-    info: FilterInfo
-    fault: Fault
-    expected: dict[str, Any]
-    states: dict[str, Any]
-    means: dict[str, Any]
-
-
 def require_room(problem: Problem, particles: int, copies: int = 1) -> int:
     """Refuse a cloud that would not fit in memory `copies` times, and return the numbers in one."""
     shapes = problem.structure.compartments | problem.structure.counted
@@ -99,12 +86,12 @@ def require_room(problem: Problem, particles: int, copies: int = 1) -> int:
 
 def run_filters(problem: Problem, params: Params, particles: int, replicates: int, seed: Seed) -> Rows:
     """Independent filters, stacked by replicate and row. Memory does not grow with the series."""
-    block = int(np.clip(_BLOCK_NUMBERS // require_room(problem, particles, 8), 1, _LONGEST_BLOCK))
+    numbers = require_room(problem, particles, 8)
     space, length = problem.space.with_params(params), len(problem.space.grid)
     start, fault = _start(space, particles)
     if fault.happened.any():
         raise problem.fault_error(fault.first(), params)
-    kernel = _filter_block.bind(space, block, seed)
+    kernel, block = block_filter(space, particles, numbers, seed)
 
     def run(replicate: int, advance: Callable[[float], None]) -> Rows:
         cloud, blocks = start, []
@@ -126,32 +113,6 @@ def run_filters(problem: Problem, params: Params, particles: int, replicates: in
 @compiled
 def _start(space: StateSpace, particles: int) -> tuple[Cloud, Fault]:
     return initial_cloud(space, particles)
-
-
-@compiled
-def _filter_block(
-    space: StateSpace, block: int, seed: Seed, cloud: Cloud, replicate: Any, first: Any
-) -> tuple[Cloud, Rows]:
-    @jax.jit
-    def step(cloud: Cloud, row: Array) -> tuple[Cloud, Rows]:
-        cloud, outcome, ancestors = filter_step(space, cloud, row, fold(fold(seed, replicate), row))
-        means = {name: stream.mean(space.grid[row].end, outcome.seen[name]) for name, stream in space.streams.items()}
-        expected = {name: jnp.stack([each.min(), each.max()]) for name, each in means.items()}
-        return cloud, Rows(
-            FilterInfo.from_log_weights(outcome.log_weights),
-            outcome.fault.first(),
-            expected,
-            cloud.compartments,
-            take(means, ancestors),
-        )
-
-    def record(row: Array, carry: tuple[Cloud, Rows]) -> tuple[Cloud, Rows]:
-        cloud, rows = step(carry[0], row)
-        return cloud, jax.tree.map(lambda column, value: column.at[row - first].set(value), carry[1], rows)
-
-    empty = jax.tree.map(lambda shape: jnp.zeros((block, *shape.shape), shape.dtype), step.eval_shape(cloud, first)[1])
-    empty = empty._replace(fault=empty.fault._replace(time=empty.fault.time + jnp.inf))
-    return lax.fori_loop(first, jnp.minimum(first + block, len(space.grid)), record, (cloud, empty))
 
 
 def _quantiles(particles: np.ndarray) -> np.ndarray:

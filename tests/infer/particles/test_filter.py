@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxepi as je
 from jaxepi import runtime
+from jaxepi.infer.particles import blocks
 from jaxepi.infer.particles.filter import log_mean_exp
 from tests.data.published import dataset
 from tests.examples import IN_BED, boarding_school
@@ -103,3 +104,13 @@ def test_the_jackknife_error_is_that_of_the_mean_when_the_spread_is_small():
 def test_bad_arguments_are_named_before_anything_compiles(call, message):
     with pytest.raises(je.InputError, match=message), runtime.rehearsal():
         call()
+
+
+def test_a_large_cloud_filtered_in_parts_is_the_same_filter(monkeypatch):
+    problem = boarding_school(process=je.ChainBinomial(0.25))
+    whole = je.particle_filter(problem, replicates=1)
+    monkeypatch.setattr(blocks, "_SPLIT_FROM", 1000)
+    monkeypatch.setattr(blocks, "_LARGEST_PART", 700)
+    parts = je.particle_filter(problem, replicates=1)
+    assert parts.loglik == pytest.approx(whole.loglik, rel=1e-12)
+    assert parts.states.equals(whole.states)

@@ -1,0 +1,91 @@
+"""The filter's compiled calls: many rows of a small cloud at once, or one row of a large cloud in parts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.infer.particles.cloud import Cloud, FilterInfo, Outcome, filter_step, propagate, systematic, take
+from jaxepi.problem.state_space import StateSpace
+from jaxepi.process.fault import Fault
+from jaxepi.random.seeds import Seed, fold
+from jaxepi.runtime import compiled, in_parallel
+
+_BLOCK_NUMBERS = 2**20  # the particles that one compiled call returns, for their quantiles
+_LONGEST_BLOCK = 32
+_SPLIT_FROM, _LARGEST_PART = 8000, 5000  # particles
+
+
+class Rows(NamedTuple):
+    """What a filter records at each row. `states` and `means` hold particles, and later their quantiles."""
+
+    info: FilterInfo
+    fault: Fault
+    expected: dict[str, Any]
+    states: dict[str, Any]
+    means: dict[str, Any]
+
+
+def block_filter(space: StateSpace, particles: int, numbers: int, seed: Seed) -> tuple[Callable[..., Any], int]:
+    """`kernel(cloud, replicate, first)`, which gives the cloud and the Rows after some rows, and how many rows.
+
+    The choice depends on the cloud alone, which holds `numbers` numbers, and never on the cores.
+    """
+    if particles < _SPLIT_FROM or jax.default_backend() != "cpu":
+        block = int(np.clip(_BLOCK_NUMBERS // numbers, 1, _LONGEST_BLOCK))
+        return _filter_block.bind(space, block, seed), block
+    size = -(-particles // 2 ** int(np.ceil(np.log2(particles / _LARGEST_PART))))
+    move, join = _move_part.bind(space, size, seed), _join_parts.bind(space, particles, seed)
+
+    def kernel(cloud: Cloud, replicate: int, row: int) -> tuple[Cloud, Rows]:
+        parts = in_parallel(lambda first: move(cloud, replicate, row, first), range(0, particles, size))
+        return join(parts, replicate, row)
+
+    return kernel, 1
+
+
+def _recorded(space: StateSpace, row: Any, cloud: Cloud, outcome: Outcome, ancestors: Array) -> tuple[Cloud, Rows]:
+    means = {name: stream.mean(space.grid[row].end, outcome.seen[name]) for name, stream in space.streams.items()}
+    expected = {name: jnp.stack([each.min(), each.max()]) for name, each in means.items()}
+    return cloud, Rows(
+        FilterInfo.from_log_weights(outcome.log_weights),
+        outcome.fault.first(),
+        expected,
+        cloud.compartments,
+        take(means, ancestors),
+    )
+
+
+@compiled
+def _move_part(space: StateSpace, size: int, seed: Seed, cloud: Cloud, replicate: Any, row: Any, first: Any) -> Any:
+    part = jax.tree.map(lambda each: each.at[first + jnp.arange(size)].get(mode="clip"), cloud)
+    part, outcome = propagate(space, part, row, fold(fold(fold(seed, replicate), row), 0), first=first)
+    return part, outcome._replace(compartments={}, counts={})
+
+
+@compiled
+def _join_parts(space: StateSpace, particles: int, seed: Seed, parts: Any, replicate: Any, row: Any) -> Any:
+    cloud, outcome = jax.tree.map(lambda *each: jnp.concatenate(each)[:particles], *parts)
+    ancestors = systematic(outcome.log_weights, fold(fold(fold(seed, replicate), row), 1))
+    cloud, rows = _recorded(space, row, cloud.take(ancestors), outcome, ancestors)
+    return cloud, jax.tree.map(lambda each: each[None], rows)
+
+
+@compiled
+def _filter_block(
+    space: StateSpace, block: int, seed: Seed, cloud: Cloud, replicate: Any, first: Any
+) -> tuple[Cloud, Rows]:
+    @jax.jit
+    def step(cloud: Cloud, row: Array) -> tuple[Cloud, Rows]:
+        return _recorded(space, row, *filter_step(space, cloud, row, fold(fold(seed, replicate), row)))
+
+    def record(row: Array, carry: tuple[Cloud, Rows]) -> tuple[Cloud, Rows]:
+        cloud, rows = step(carry[0], row)
+        return cloud, jax.tree.map(lambda column, value: column.at[row - first].set(value), carry[1], rows)
+
+    empty = jax.tree.map(lambda shape: jnp.zeros((block, *shape.shape), shape.dtype), step.eval_shape(cloud, first)[1])
+    empty = empty._replace(fault=empty.fault._replace(time=empty.fault.time + jnp.inf))
+    return lax.fori_loop(first, jnp.minimum(first + block, len(space.grid)), record, (cloud, empty))
