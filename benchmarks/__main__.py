@@ -24,7 +24,6 @@ CASES = {
         samoa.samoa_analysis,
         samoa.samoa_scaling,
         filters.scaling,
-        samplers.pmmh_and_pgas,
     )
 }
 

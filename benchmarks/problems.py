@@ -37,8 +37,9 @@ def measles(town, weeks):
 
 
 def measles_town():
-    """Hastings, a town of about 65,000, over two years."""
-    return measles("Hastings", 104)
+    """Hastings, a town of about 65,000, over two years. One report of 24 cases, between two of 1, is left out."""
+    problem = measles("Hastings", 104)
+    return problem.replace(data=problem.data.mask(np.arange(104)[:, None] == 48))
 
 
 def london_far_from_its_estimates():

@@ -68,16 +68,10 @@ def nuts_by_age(run, replicates):
 
 def particle_mcmc(run, replicates):
     """The boarding school chain binomial by PMMH: 4 chains of 500 + 2,000, with 64 particles."""
-    ours = run("ours:particle_mcmc", method="pmmh", case="boarding school")
+    ours = run("ours:boarding_school_pmmh")
     print(f"  jaxepi, {_described(ours)}: {ours}")
     if python := pypomp_python():
         sizes = {"particles": 64, "warmup": 500, "draws": 2000}
         _beside(ours, run("with_pypomp:boarding_school_pmcmc", python=python, in_bed=IN_BED, **sizes), "pypomp")
 
 
-def pmmh_and_pgas(run, replicates):
-    """PMMH and PGAS on measles, once each, with compilation, pilot and warm-up."""
-    for case in ("town", "London"):
-        for method, lengths in {"pmmh": {"draws": 1000}, "pgas": {"warmup": 150, "draws": 250}}.items():
-            timing = run("ours:particle_mcmc", method=method, case=case, repeats=0, **lengths)
-            print(f"  {case}, {method}, {_described(timing)}: {timing.first:.0f} s", flush=True)

@@ -1,7 +1,5 @@
 """jaxepi, through its public API."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 
@@ -36,19 +34,9 @@ def nuts(case, tolerance, draws):
     return lambda seed: _draws(je.nuts(problem, warmup=draws, draws=draws, seed=seed))
 
 
-def particle_mcmc(method, case, **settings):
-    problem = {
-        "boarding school": lambda: problems.boarding_school(je.ChainBinomial(0.25)),
-        "town": problems.measles_town,
-        "London": lambda: problems.measles("London", 52),
-    }[case]()
-
-    def run(seed):
-        posterior = getattr(je, method)(problem, seed=seed, **settings)
-        print(f"    {posterior.facts['particles']} particles\n{posterior.checks.failed!r}".rstrip(), file=sys.stderr)
-        return _draws(posterior)
-
-    return run
+def boarding_school_pmmh():
+    problem = problems.boarding_school(je.ChainBinomial(0.25))
+    return lambda seed: _draws(je.pmmh(problem, seed=seed))
 
 
 def scaled(particles=2000, weeks=73, draws=0, people=1):

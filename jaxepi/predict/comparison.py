@@ -103,7 +103,8 @@ def _leave_one_out(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, float]
     """Each datum's score and Pareto k, and the k above which ArviZ does not trust it."""
     import arviz_stats
 
-    idata, columns = posterior.idata, []
+    idata: Any = posterior.idata
+    columns = []
     for name in sorted(idata["log_likelihood"].data_vars):
         values = idata["log_likelihood"][name].to_numpy()
         columns.append(values[:, :, idata["observed_data"][name].notnull().to_numpy()])

@@ -34,6 +34,7 @@ def forecast(
     times: Any = None,
     draws: int = 1000,
     parameter_uncertainty: bool = True,
+    place: Any = None,
 ) -> Forecast:
     """Draw future data, with the uncertainty in the parameters, the state, the process and the observations.
 
@@ -48,15 +49,16 @@ def forecast(
         draws: The number of futures.
         parameter_uncertainty: If False, the parameters stay at their point estimates. That is quicker for a
             stochastic fit, and the intervals are too narrow.
+        place: For the result of a panel, the place to forecast.
     """
     count, root_seed = require_whole("draws", draws, 2), as_seed(seed)
     settings = {"horizon": horizon, "draws": count, "parameter_uncertainty": bool(parameter_uncertainty)}
     if isinstance(result, GeneralizedFit):
         return smoothed_forecast(result, times, seed, settings)
-    problem = problem_of(result, "forecast")
+    problem = problem_of(result, "forecast", place)
     future = Future.of(problem, horizon, times, count)
     longer = future.problem
-    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0))
+    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0), place)
     counted, origin_row = tuple(longer.structure.counted), np.array(future.origin_row)
     kernel = _futures.bind(longer.space, counted, origin_row, fold(root_seed, 1))
     fault, runs = in_batches(kernel, count, drawn.params, drawn.cloud)
@@ -67,7 +69,7 @@ def forecast(
         "draws": _ahead(future, layout.by_stream(longer, data, coords, observed=False)),
         "means": _ahead(future, layout.by_stream(longer, means, coords, observed=False)),
         "paths": layout.by_time(longer, paths, coords).isel(time=slice(future.origin_row + 1, None)),
-        "params": layout.by_parameter(params, coords),
+        "params": layout.by_parameter(params, coords, problem.transform),
         "observed_data": layout.observed_data(longer),
         "origin": origin_group(longer.clock.to_labels([future.origin])),
     }

@@ -63,7 +63,7 @@ class Plans(eqx.Module):
             raise InputError(f"The name {BASELINE!r} is kept for the future in which nothing is changed.")
         problem, plans = future.problem, [Scenario(), *(_scenario(*each) for each in given.items())]
         model, t0 = problem.space.model, float(problem.space.grid.t0)
-        leaves, factors, offsets = named_leaves(model), {}, {}
+        leaves, factors, offsets = named_leaves(model), dict[str, Any](), dict[str, Any]()
         starts, pulses = np.full(len(plans), future.origin), {}
         for number, (label, plan) in enumerate(zip([BASELINE, *given], plans, strict=True)):
             for name in [*plan.scale, *plan.values]:
@@ -118,13 +118,14 @@ def _scenario(name: str, given: Any) -> Scenario:
         raise InputError(f"{name!r} must be a Scenario whose `scale`, `values` and `pulses` are dicts by name.")
     for both in given.scale.keys() & given.values.keys():
         raise InputError(f"The scenario {name!r} both scales and sets `{both}`.")
-    pulses = {
-        label: Pulse(**{"target": None, **each}) if isinstance(each, Mapping) else each
-        for label, each in given.pulses.items()
-    }
+    pulses = {label: _pulse(each) if isinstance(each, Mapping) else each for label, each in given.pulses.items()}
     if not all(isinstance(each, Pulse) for each in pulses.values()):
         raise InputError(f"The `pulses` of {name!r} must each be a jaxepi.Pulse.")
     return dataclasses.replace(given, pulses=pulses)
+
+
+def _pulse(table: Mapping[str, Any]) -> Pulse:
+    return Pulse(**table) if "target" in table else Pulse(**table, target=None)  # a file cannot say None
 
 
 def _times(given: Any, future: Future, place: str) -> np.ndarray:

@@ -37,6 +37,7 @@ def scenarios(
     infected: str | Sequence[str] | None = None,
     draws: int = 1000,
     parameter_uncertainty: bool = True,
+    place: Any = None,
 ) -> Scenarios:
     """Project the future as it is and under each plan, from the same parameters, states and random numbers.
 
@@ -51,8 +52,9 @@ def scenarios(
             or E and I in a model of S, E, I and R alone.
         draws: The number of futures under each plan.
         parameter_uncertainty: As for `forecast`.
+        place: As for `forecast`.
     """
-    count, root_seed, problem = require_whole("draws", draws, 2), as_seed(seed), problem_of(result, "scenarios")
+    count, root_seed, problem = require_whole("draws", draws, 2), as_seed(seed), problem_of(result, "scenarios", place)
     future = Future.of(problem, horizon, times, count * (len(plans) + 1 if isinstance(plans, Mapping) else 1))
     longer, t0, end = future.problem, float(problem.space.grid.t0), float(future.all_times[-1])
     cases = _names("flow", cases, problem.structure.flows, "`cases`")
@@ -62,7 +64,7 @@ def scenarios(
     structure = structure_of(model, t0, end)
     recorded = longer.space.grid.times
     grid = Grid.covering(model, structure, t0, [recorded, np.array([checked.first])])
-    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0))
+    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0), place)
 
     first = int(grid.rows_of(np.array([checked.first]))[0]) + 1 if checked.first > t0 else 0
     kernel = _projections.bind(longer.space.model, longer.space.process, grid, first, cases, infected, checked)

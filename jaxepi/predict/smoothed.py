@@ -16,7 +16,8 @@ from jaxepi.results.plots import times_of
 
 def smoothed_forecast(fit: GeneralizedFit, times: Any, seed: Any, settings: dict[str, Any]) -> Forecast:
     """The bootstrap's paths, with each stream's estimated noise added."""
-    problem, tree, generator = fit.problem, fit.tree, np.random.default_rng(int(as_seed(seed)))
+    tree: Any = fit.tree
+    problem, generator = fit.problem, np.random.default_rng(int(as_seed(seed)))
     clock, count, vary = problem.clock, settings["draws"], settings["parameter_uncertainty"]
     if vary and "fitted_draws" not in tree:
         raise InputError("This fit has no draws to forecast from. Fit it with `bootstrap=200` and a `horizon`.")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from scipy import stats
 
-from jaxepi.errors import ComputationError, InputError
+from jaxepi.errors import ComputationError, InputError, unknown_name
 from jaxepi.infer.importance import adapt_normal, tempered_weights
 from jaxepi.infer.objective import Objective, constrain, starting_position, surface_of
 from jaxepi.infer.optimise import curvature, scale_of
@@ -18,6 +18,7 @@ from jaxepi.observe.events import Events
 from jaxepi.observe.families import Normal
 from jaxepi.predict.batches import in_batches
 from jaxepi.predict.future import Future
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
@@ -47,10 +48,21 @@ class Draws(NamedTuple):
     checks: list[Check]
 
 
-def problem_of(source: Any, method: str) -> Problem:
-    """The problem of a result, holding its point estimates."""
-    if isinstance(source, Problem):
-        return source
+def problem_of(source: Any, method: str, place: Any = None) -> Problem:
+    """The problem of a result, holding its point estimates; for a panel, that of one place."""
+    problem = source if isinstance(source, Problem | Panel) else _fitted_problem(source, method)
+    if not isinstance(problem, Panel):
+        if place is not None:
+            raise InputError("`place` picks one of a panel's problems, and this is not a panel.")
+        return problem
+    if place is None:
+        raise InputError(f"`{method}` takes one place of a panel at a time. `forecast` and `scenarios` take `place`.")
+    if place not in problem.problems:
+        raise unknown_name("place", place, problem.problems)
+    return problem.problems[place]
+
+
+def _fitted_problem(source: Any, method: str) -> Any:
     if not isinstance(source, Fit | Posterior | Filtered):
         raise InputError(f"`{method}` takes a fit, a posterior, a filter or a Problem, not a {type(source).__name__}.")
     problem = source.problem.with_params(getattr(source, "params", None) or source.facts["params"])
@@ -72,19 +84,26 @@ def inherited_checks(source: Any) -> list[Check]:
     return [Check("source", not failed, detail, "Mend that result first.")]
 
 
-def draws_of(source: Any, problem: Problem, future: Future, count: int, vary: bool, seed: Seed) -> Draws:
+def draws_of(source: Any, problem: Problem, future: Future, count: int, vary: bool, seed: Seed, place: Any) -> Draws:
     """`count` draws given the data. Unless `vary`, or with no estimates, the parameters are the problem's own."""
     generator = np.random.default_rng(int(seed))
     if vary and isinstance(source, Posterior):
         draws = _from_posterior(source, future, count, generator)
     elif vary and isinstance(source, Fit):
-        draws = _around_fit(source, problem, future, count, generator)
+        if place is not None and problem.is_stochastic:
+            raise InputError(
+                "A stochastic panel fit gives no draws of its parameters. Use `parameter_uncertainty=False`."
+            )
+        draws = _around_fit(source, problem if place is None else source.problem, future, count, generator)
     else:
         draws = Draws({}, None, [])
         if problem.is_stochastic:
             filters = _Filters(source, problem, future, generator)
             logliks, clouds = filters.run([{}] * -(-count // _KEPT))
             draws = Draws({}, filters.pick(clouds, _resampled(np.exp(logliks - logliks.max()), count, generator)), [])
+    if place is not None and draws.params:
+        panel = source.problem
+        draws = draws._replace(params=panel.in_place(draws.params, list(panel.problems).index(place), axis=1))
     if isinstance(problem.observe, Events):
         state = Cloud(problem.space.last_state(), future.problem.space.empty_tallies())  # type: ignore[attr-defined]
         draws = draws._replace(cloud=jax.tree.map(lambda each: np.broadcast_to(each, (count, *each.shape)), state))
@@ -138,7 +157,7 @@ def _around_fit(fit: Fit, problem: Problem, future: Future, count: int, generato
     """Parameters in proportion to their likelihood, by importance sampling (as King et al. 2015 weight a design)."""
     transform = problem.transform
     top = starting_position(problem, transform, fit)
-    vague, clouds = stats.norm(top, _VAGUE * scale_of(top)), []
+    vague, clouds = stats.norm(top, _VAGUE * scale_of(top)), list[Cloud]()
     filters = _Filters(fit, problem, future, generator) if problem.is_stochastic else None
 
     def log_density(positions: np.ndarray) -> np.ndarray:
@@ -169,7 +188,7 @@ def _around_fit(fit: Fit, problem: Problem, future: Future, count: int, generato
         f"{effective:.0f} of {proposed} parameter draws around the fit were effective (wanted {_LEAST_EFFECTIVE:.0%}).",
         f"The intervals are rough: predict from `{'nuts' if filters is None else 'pmmh'}` instead.",
     )
-    return Draws(constrain(transform, positions[chosen]), filters and filters.pick(clouds, chosen), [check])
+    return Draws(constrain(transform, positions[chosen]), filters.pick(clouds, chosen) if filters else None, [check])
 
 
 @compiled

@@ -28,7 +28,7 @@ def model_output(
         if stream not in streams:
             raise unknown_name("stream", stream, streams, "in `targets`")
         values = quantiles.loc[stream]
-        dates = np.repeat(values.index, values.shape[1])
+        dates = values.index.repeat(values.shape[1])
         columns = {
             "reference_date": f"{reference:%Y-%m-%d}",
             "target": target,

@@ -66,7 +66,7 @@ class Scenarios(Result):
                     ]
                 else:
                     method = "nearest" if str(name).endswith("time") else "linear"
-                    rows[plan, name] = draws.quantile([0.5, 0.025, 0.975], method).tolist()
+                    rows[plan, str(name)] = draws.quantile([0.5, 0.025, 0.975], method).tolist()
         index = pd.MultiIndex.from_tuples(list(rows), names=["scenario", "outcome"])
         return pd.DataFrame(list(rows.values()), index, ["median", "low", "high"])
 

@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxepi as je
+from jaxepi.infer.objective import solution
 from jaxepi.predict.future import Future
 from jaxepi.results.scores import HUB_QUANTILES, scores
 from jaxepi.results.tables import write_csv
+from tests.observe.test_strata_and_delays import TABLE, by_age
 from tests.predict.arrivals import COUNTS, SATURDAYS, Arrivals, arrivals, assert_follows, gamma_poisson
 
 STOCHASTIC = {"process": je.ChainBinomial(1), "observe": {"seen": je.Binomial(je.Incidence("infection"), 0.5)}}
@@ -135,3 +137,29 @@ def test_a_forecast_is_scored_where_there_are_data_and_survives_storage(predicte
 def test_bad_requests_are_named(predicted, call, message):
     with pytest.raises(je.InputError, match=message):
         call(predicted)
+
+
+@pytest.mark.validation
+def test_a_place_of_a_panel_borrows_the_others_data():
+    panel = je.Panel({"north": arrivals(), "south": arrivals(data=arrivals().data + 2)}, shared=["rate"])
+    draws = je.forecast(je.mle(panel), 4, draws=4000, place="south").draws["seen"].sum("time")
+    assert_follows(draws, gamma_poisson(2 * COUNTS.sum() + 12, 2 * COUNTS.size / 4), 3000)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("process", [je.ODE(), je.ChainBinomial(0.02)])
+def test_strata_and_reports_still_on_their_way_are_forecast(process):
+    missing = {"cases": TABLE * np.nan, "ill": pd.Series([90], [7])}
+    problem = by_age(process=process, data=missing, estimate=[])
+    predicted = je.forecast(problem, 7)
+    assert list(predicted.summary().index.unique("stream")) == ["cases[a]", "cases[b]", "cases[c]", "ill"]
+    if problem.is_stochastic:
+        means = predicted.tree["means"]["cases"]
+        assert (means[:, 0].mean("draw") > 0).all()
+    else:
+        whole = solution(by_age().space, {}, ())[1]["cases"][by_age().rows("cases")]
+        np.testing.assert_allclose(predicted.tree["means"]["cases"][0, :3], whole[1:], rtol=1e-5)
+    plans = {"stop": je.Scenario(scale={"transmissibility": 0}), "same": je.Scenario()}
+    outcomes = je.scenarios(problem, plans, 7, infected=["E", "I"], draws=50).outcomes
+    assert not outcomes["cases"].sel(scenario="stop").round(6).any()
+    assert not outcomes["cases_averted"].sel(scenario="same").any()

@@ -1,0 +1,85 @@
+"""Write api.md from the docstrings: `python docs/write_api.py`."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import jaxepi as je
+
+SECTIONS = {
+    "Models": ("model",),
+    "Processes": ("process",),
+    "Data": ("data", "datasets"),
+    "Problems": ("observe", "problem"),
+    "Fitting": ("infer",),
+    "Predicting": ("predict",),
+    "Classical estimators": ("classic",),
+    "Results": ("results",),
+    "Samplers": ("random",),
+    "Errors": ("errors",),
+}
+
+
+def public_objects():
+    """Every public function and class outside the zoo, by the name that a user writes."""
+    found = {name: getattr(je, name) for name in je.__all__}
+    for module in ("classic", "datasets", "random"):
+        found |= {f"{module}.{name}": getattr(found[module], name) for name in found[module].__all__}
+    return {name: each for name, each in found.items() if inspect.isfunction(each) or inspect.isclass(each)}
+
+
+def signature(function):
+    """The arguments with their simple defaults, and without types."""
+
+    def plain(parameter):
+        is_simple = parameter.default is parameter.empty or isinstance(
+            parameter.default, int | float | str | tuple | None
+        )
+        return parameter.replace(annotation=parameter.empty, default=parameter.default if is_simple else ...)
+
+    parameters = [
+        plain(each) for each in inspect.signature(function).parameters.values() if each.name not in ("self", "cls")
+    ]
+    return str(inspect.Signature(parameters)).replace("Ellipsis", "...")
+
+
+def markdown(docstring):
+    """A docstring with its lists of arguments as bullets."""
+    text = re.sub(r"\n {8,}", " ", inspect.cleandoc(docstring))
+    text = re.sub(r"^(Args|Attributes):\n", "", text, flags=re.MULTILINE)
+    text = re.sub(r"^Returns:\n +", "Returns: ", text, flags=re.MULTILINE)
+    return re.sub(r"^ {4}(\*?\w+): ", r"- `\1`: ", text, flags=re.MULTILINE)
+
+
+def entry(name, value):
+    is_built = not (
+        inspect.isclass(value) and (issubclass(value, BaseException | je.Result) or inspect.isabstract(value))
+    )
+    call = signature(value.__init__ if inspect.isclass(value) else value) if is_built else ""
+    text = value.__doc__.partition("\n")[0] if value is je.Result else markdown(value.__doc__)
+    parts = [f"### {name}", *([f"`{name}{call}`"] if call else []), text]
+    rows = []
+    fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    for member in vars(value) if inspect.isclass(value) else ():
+        found = inspect.getattr_static(value, member)
+        function = getattr(found, "fget", None) or getattr(value, member, None)
+        if member[0] != "_" and member not in fields and inspect.isroutine(function) and function.__doc__:
+            shown = member if isinstance(found, property) else member + signature(function)
+            rows.append(f"| `{shown}` | {function.__doc__.splitlines()[0].replace('|', '&#124;')} |")
+    return "\n\n".join(parts + (["\n".join(["| Member | |", "| --- | --- |", *rows])] if rows else []))
+
+
+def page():
+    parts = [
+        "# API reference",
+        "`python docs/write_api.py` writes this page from the docstrings. [The zoo](zoo.md) has its own.",
+    ]
+    for title, packages in SECTIONS.items():
+        chosen = {name: each for name, each in public_objects().items() if each.__module__.split(".")[1] in packages}
+        parts += [f"## {title}", *(entry(name, chosen[name]) for name in sorted(chosen, key=str.casefold))]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
