@@ -31,7 +31,7 @@ class SquaredErrors(StateSpace):
 
     def with_params(self, params: Mapping[str, Any]) -> "SquaredErrors":
         """A copy with some parameters changed."""
-        return SquaredErrors(**vars(super().with_params(params)) | {"weights": self.weights})
+        return SquaredErrors(**vars(super().with_params(params)), weights=self.weights)
 
     def log_likelihood(self) -> Array:
         """A falling function of the weighted sum of squares: −∞ if the solve fails."""

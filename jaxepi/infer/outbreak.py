@@ -20,7 +20,7 @@ _UNFINISHED = 1e-3  # the share of the total that may fall in the last tenth of 
 
 def ode_of(problem: Problem) -> ODE:
     """The problem's own ODE, or the default one if its data are events."""
-    return problem.space.process if isinstance(problem.process, ODE) else with_arrays(ODE())
+    return problem.space.process if isinstance(problem.space.process, ODE) else with_arrays(ODE())
 
 
 class FinalSize(eqx.Module):

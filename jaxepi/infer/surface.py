@@ -119,8 +119,8 @@ def _length(name: str, given: Any) -> int:
 def _values(name: str, given: Any, element: Element) -> np.ndarray:
     if isinstance(given, Mapping):
         least, spaced = (0, np.geomspace) if given.get("log") else (-math.inf, np.linspace)
-        ends = (require_between(f"grid.{name}.{end}", given[end], least, math.inf) for end in ("low", "high"))
-        given = spaced(*ends, int(given["points"]))
+        low, high = (require_between(f"grid.{name}.{end}", given[end], least, math.inf) for end in ("low", "high"))
+        given = spaced(low, high, int(given["points"]))
     check_value(f"`{name}` in `grid`", given, element.support or REAL)
     values = np.array(given, float)
     if values.ndim != 1 or (np.diff(values) <= 0).any():

@@ -45,7 +45,8 @@ def snapshots(problem: Problem, times: Any = None) -> Problem:
     table = problem.data if "time" in problem.data else problem.data.reset_index()
     when = problem.clock.to_model_time(table["time"], "The events' `time`") if len(table) else np.empty(0)
     flows = np.array([label.partition("[")[0] for label in table["flow"]], str)
-    for name, route in {**current_flows(model, t0, start), **at_time(model, t0).interventions()}.items():
+    routes: dict[str, Any] = {**current_flows(model, t0, start), **at_time(model, t0).interventions()}
+    for name, route in routes.items():
         moved = np.searchsorted(np.sort(when[flows == name]), times, side="right")
         for compartment, sign in ((route.source, -1), (route.target, 1)):
             if compartment is not None:

@@ -25,16 +25,18 @@ def by_cut_off(stage):
 if __name__ == "__main__":
     stage = load_study(FOLDER).stages["forecast"]
     fit = stage.run({})
-    print(fit, fit.summary().to_string(), sep="\n")
+    print(fit)
     for name, figure in zip(("forecast", "breaks", "profiles"), fit.figures().values(), strict=True):
         figure.savefig(FOLDER / f"{name}.png", dpi=85)
 
     print(totals := by_cut_off(stage))
+    cases = stage.problem.data["cumulative_cases"].dropna()
+    peak = (cases.diff() / cases.index.diff().days).idxmax()
     figure, axes = panels(2)
     for (name, observed), ax in zip(OBSERVED.items(), axes, strict=True):
         ax.semilogy(totals[name], "o-", color=COLOURS[0], label="forecast")
         ax.axhline(observed, color="black", lw=1, label="observed")
-        ax.axvline(pd.Timestamp("2019-11-26"), color=COLOURS[1], ls="--", label="peak of daily cases")
+        ax.axvline(peak, color=COLOURS[1], ls="--", label="peak of daily cases")
         time_axis(ax, totals.index, "last day of data")
         ax.set_ylabel(name)
     axes[0].legend(frameon=False)

@@ -31,7 +31,7 @@ def surface_of(problem, points=100):
         if (reach := 4 * fit.standard_errors[name] / value) < 4:
             grid[name] = value * np.exp(np.linspace(-reach, reach, points))
         else:
-            grid[name] = np.linspace(0, problem.params[name], points)
+            grid[name] = np.linspace(0, max(problem.params[name], 4 * value), points)
     return je.likelihood_surface(fit, grid)
 
 
@@ -42,6 +42,7 @@ def draw_surface(surface, truth, ax, title):
     ax.set(title=title, xscale="linear", yscale="linear")
     ax.use_sticky_edges = False
     ax.autoscale()
+    ax.locator_params(axis="x", nbins=4)
     print(f"\n{title}\n{surface!r}\ncorrelation {surface.correlation.iloc[0, 1]:.3f}")
 
 

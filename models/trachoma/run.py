@@ -17,8 +17,10 @@ ROUNDS = WEEKS + 26 * np.arange(30)
 
 def estimation(path, problems, surfaces):
     """The paper's figure 1."""
-    figure = plt.figure(figsize=(11, 9), layout="constrained")
-    axes = figure.subplot_mosaic("aabbcc;dddeee;fghiii")
+    figure = plt.figure(figsize=(11.5, 9), layout="constrained")
+    axes = {}
+    for row, panels in zip(figure.subfigures(3), ("abc", "de", "fghii"), strict=True):
+        axes |= row.subplot_mosaic(panels)
     for colour, (flow, table) in zip(COLOURS, problems["events"].data.reset_index().groupby("flow"), strict=False):
         axes["a"].plot(table["time"] / YEAR, table.index, "|", color=colour, label=flow)
     axes["a"].set(xlabel="year", ylabel="events so far", title="(a) Events")
@@ -49,10 +51,13 @@ def sweep(ax):
         for index, (name, problem) in enumerate(problems.items()):
             low, high = surface_of(problem, 50).summary().loc["beta", ["low", "high"]]
             hits[name] += int(low <= beta <= high)
+            print(f"beta {beta:.2f}, from {name}: {low:.4f} to {high:.4f}")
             label = name if beta == values[0] else None
-            ax.vlines(beta + 0.0016 * (index - 0.5), low, high, color=COLOURS[index], lw=3, label=label)
+            ax.vlines(
+                beta + 0.0016 * (index - 0.5), max(low, 0), min(high, 0.15), color=COLOURS[index], lw=3, label=label
+            )
     ax.plot(values, values, ":", color="black")
-    ax.set(xlabel="true beta", ylabel="supported beta", title="(g) Sweep over beta")
+    ax.set(xlabel="true beta", ylabel="supported beta", title="(g) Sweep over beta", ylim=(0, 0.15))
     ax.legend(frameon=False)
     print(f"\nRanges that hold the true beta, of {values.size}: {hits}")
 
