@@ -66,4 +66,4 @@ def posterior_of(
         **groups,
     }
     facts = {**facts, "compartments": list(problem.structure.compartments)}
-    return Posterior(groups, facts, [*convergence_checks(draws), *checks], problem)
+    return Posterior(groups, facts, [*convergence_checks(draws), *checks], problem)  # type: ignore[arg-type]

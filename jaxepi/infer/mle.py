@@ -81,7 +81,7 @@ def mle(problem: Problem | Panel, *, starts: int = 8, iterations: int = 500, sta
     }
     facts = layout.provenance(problem, "mle", seed, starts=starts, iterations=iterations)
     facts |= {"loglik": best.value, "failed_solves": sum(each.failures for each in optima)}
-    return Fit(groups, facts, _checks(best, shape, optima, starts, transform), problem)
+    return Fit(groups, facts, _checks(best, shape, optima, starts, transform), problem)  # type: ignore[arg-type]
 
 
 def scattered(centre: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

@@ -78,7 +78,7 @@ Point = tuple[float, float]
 
 
 def _route(
-    source: str | None, target: str | None, is_pulse: bool, centres: dict[str, Point], width: float, joined: Mapping
+    source: str | None, target: str | None, is_pulse: bool, centres: Mapping[str, Point], width: float, joined: Mapping
 ) -> tuple[Point, Point, Point, Point, str]:
     """An arrow's start, control point and end, and where its label is anchored."""
     x, y = centres[str(source or target)]

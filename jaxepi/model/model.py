@@ -143,7 +143,7 @@ def plan_of(model: Model, t: Any) -> Plan:
         for name, size in state.items():
             coords[name] = axes.of_compartment(name) if axes.labels else numbered(name, size.shape)
         stages.update(
-            {flow.source: flow.stages for flow in at_time(model, t).flows(t, state).values() if flow.stages > 1}
+            {str(flow.source): flow.stages for flow in at_time(model, t).flows(t, state).values() if flow.stages > 1}
         )
 
     jax.eval_shape(read)
@@ -179,7 +179,7 @@ def current_flows(model: Model, t: Any, compartments: Compartments) -> dict[str,
     totals = {name: size.sum(0) if name in stages else size for name, size in compartments.items()}
     flows = {}
     for name, flow in at_time(model, t).flows(t, totals).items():
-        rate, wiring = jnp.asarray(flow.rate, float), plan and plan.wire(name, flow)
+        rate, wiring = jnp.asarray(flow.rate, float), plan.wire(name, flow) if plan else None
         if wiring:
             rate = wiring.possible(rate * flow.stages, flow.source == flow.target)
         else:

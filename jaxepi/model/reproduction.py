@@ -73,7 +73,8 @@ def rt(model: Model, paths: "xr.Dataset") -> "xr.DataArray":
         raise InputError("`paths` must be a dataset like that from `simulate`, with `time` in model time.")
     model = with_arrays(model)
     structure = structure_of(model, float(paths["time"].min()), float(paths["time"].max()))
-    states, outer = {}, paths["time"]
+    states: dict[str, Any] = {}
+    outer = paths["time"]
     for name, shape in structure.compartments.items():
         if name not in paths:
             raise unknown_name("variable", name, paths.data_vars, "in `paths`")
@@ -91,10 +92,10 @@ def _basic(model: Model, t0: Any) -> Array:
     return _radius(model, t0, _disease_free(model, t0, infection), infection)
 
 
-def effective(model: Model, times: Array, states: Compartments) -> Array:
+def effective(model: Model, times: Any, states: Compartments) -> Array:
     """The effective reproduction number at each row of a path, for compiled code."""
     infection = infection_of(model)
-    return lax.map(lambda row: _radius(model, *row, infection), (times, states))
+    return lax.map(lambda row: _radius(model, row[0], row[1], infection), (times, states))
 
 
 _compiled_basic, _compiled_effective = compiled(_basic), compiled(effective)
@@ -184,7 +185,7 @@ def spectral_radius(matrix: Array) -> Array:
     Repeated squaring has derivatives of every order, and is not troubled by the tied eigenvalues of a vector's cycle.
     """
 
-    def square(power: Array, weight: Array) -> tuple[Array, tuple[Array, Array]]:
+    def square(power: Array, weight: Any) -> tuple[Array, tuple[Array, Array]]:
         norm = power.sum()
         safe = jnp.where(norm == 0, 1.0, norm)
         return (power / safe) @ (power / safe), (weight * jnp.log(safe), norm == 0)

@@ -1,7 +1,8 @@
 """A panel as compiled code sees it. Places of one shape share one loop, so compile time does not grow with them."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi import runtime
 from jaxepi.errors import InputError
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.state_space import Run, Seen, StateSpace
@@ -73,11 +75,27 @@ class PanelSpace(eqx.Module):
             )
 
         order = np.argsort(np.concatenate(self.members))
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *map(over, self.stacks, self.members))
+        with _unfused():
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *map(over, self.stacks, self.members))
 
     def log_likelihood(self) -> Array:
         """The sum over the places."""
-        return self._each(StateSpace.log_likelihood).sum()
+
+        @jax.custom_jvp
+        def total(params: Params) -> Array:
+            return self.with_params(params)._each(StateSpace.log_likelihood).sum()
+
+        @total.defjvp
+        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            # Each place is differentiated inside the loop, so nothing of its solve is kept.
+            def with_gradient(space: StateSpace) -> Any:
+                own = {name: space.parameters()[name].value for name in self.params}
+                return jax.value_and_grad(lambda own: space.with_params(own).log_likelihood())(own)
+
+            values, gradients = self.with_params(primals[0])._each(with_gradient)
+            return values.sum(), sum((gradients[name] * tangents[0][name]).sum() for name in gradients) + jnp.zeros(())
+
+        return total(self.params)
 
     def run(self, counted: tuple[str, ...] = ()) -> Run:
         """Each place's path."""
@@ -94,6 +112,16 @@ class PanelSpace(eqx.Module):
     def draw_data(self, seen: Seen, key: Array) -> Seen:
         """New data."""
         return self._each(StateSpace.draw_data, seen, jax.random.split(key, sum(map(len, self.members))))
+
+
+@contextlib.contextmanager
+def _unfused() -> Iterator[None]:
+    """In JAX 0.10 a fused solve inside the loop over places makes XLA abort the whole process."""
+    fusing, runtime._worker.fusing = runtime.may_fuse(), False
+    try:
+        yield
+    finally:
+        runtime._worker.fusing = fusing
 
 
 def _padded(space: StateSpace, rows: int) -> StateSpace:

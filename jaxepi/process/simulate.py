@@ -92,7 +92,8 @@ def labelled(variables: dict[str, Any], coords: dict[str, Any], axes: Mapping[st
 
     Dimensions that have no axis are numbered as in ArviZ.
     """
-    arrays, labels = {}, {}
+    arrays: dict[str, Any] = {}
+    labels: dict[str, Any] = {}
     for name, values in variables.items():
         shape, own = np.shape(values)[len(coords) :], (axes or {}).get(name, ())
         own = own if shape_of(own) == shape else numbered(name, shape)

@@ -50,7 +50,7 @@ def by_stream(
         )
     rows = {name: problem.rows(name, observed) for name in problem.schedules}
     shared = all(np.array_equal(each, next(iter(rows.values()))) for each in rows.values())
-    variables = {}
+    variables: dict[Any, Any] = {}
     for name, kept in rows.items():
         dimension = "time" if shared else f"{variable_name(name)}_time"
         times = {dimension: problem.clock.to_labels(problem.space.grid.times[kept])}

@@ -68,7 +68,8 @@ def draw_bands(ax: "Axes", curve: xr.DataArray, label: str, colour: str = COLOUR
         for low, high, alpha, name in ((0.025, 0.975, 0.18, "95%"), (0.25, 0.75, 0.35, "50%")):
             ax.fill_between(
                 times,
-                *(curve.sel(quantile=each) for each in (low, high)),
+                curve.sel(quantile=low),
+                curve.sel(quantile=high),
                 color=colour,
                 alpha=alpha,
                 lw=0,

@@ -94,7 +94,7 @@ class Posterior(Result):
         draws = dict(list(_elements(self._groups["posterior"]).items())[:_MOST_TRACES])
         figure, axes = plots.panels(2 * len(draws), ax, columns=2, height=1.7)
         for (label, chains), density, trace in zip(draws.items(), axes[::2], axes[1::2], strict=True):
-            bins = np.histogram_bin_edges(chains, 40)
+            bins = np.histogram_bin_edges(chains, 40).tolist()
             for index, chain in enumerate(chains):
                 colour = plots.COLOURS[index % len(plots.COLOURS)]
                 density.hist(chain, bins, density=True, histtype="step", color=colour)
@@ -121,7 +121,7 @@ class Posterior(Result):
 
 def _elements(draws: xr.Dataset) -> dict[str, np.ndarray]:
     """A (chain, draw) array for each scalar in the posterior."""
-    elements = {}
+    elements: dict[str, np.ndarray] = {}
     for name, values in draws.data_vars.items():
         flat = values.to_numpy().reshape(*values.shape[:2], -1)
         coords = tuple((str(axis), tuple(values[axis].to_numpy().tolist())) for axis in values.dims[2:])

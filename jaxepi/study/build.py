@@ -108,7 +108,7 @@ def _instance(module_class: type, table: Table, folder: Path, *first: Any) -> An
     """Build a model or a family. Text for a parameter is arithmetic, or a Forcing."""
     check_arguments(module_class.__init__, table.arguments, type(table).model_fields, skip=1 + len(first))  # type: ignore[misc]
     values = table.arguments
-    callables = subclasses_in(je, je.Forcing) | {
+    callables: dict[str, Any] = subclasses_in(je, je.Forcing) | {
         "covariate_from_table": je.covariate_from_table,
         "contact_matrix": je.contact_matrix,
         "read_data": lambda file, **options: je.read_data(folder / file, **options),
@@ -158,7 +158,8 @@ def _data(table: DataTable, folder: Path, columns: list[str]) -> Any:
     if (table.file is None) == (table.dataset is None):
         raise InputError("give exactly one of `file` and `dataset`.")
     source = folder / table.file if table.file is not None else je.datasets.load(str(table.dataset))
-    return je.read_data(source, time=table.time, **{"columns": columns} | table.arguments)
+    arguments: dict[str, Any] = {"columns": columns} | table.arguments
+    return je.read_data(source, time=table.time, **arguments)
 
 
 def _priors(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

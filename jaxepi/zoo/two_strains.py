@@ -37,7 +37,7 @@ class TwoStrains(je.Model):
 
     def flows(self, t: Any, x: dict[str, Any]) -> dict[str, je.Flow]:
         """First and second infections are equally infectious. Nobody has both strains at once."""
-        flows = {}
+        flows: dict[str, je.Flow] = {}
         for strain, other, beta in ((1, 2, self.beta_1), (2, 1, self.beta_2)):
             force = beta * (x[f"I{strain}"] + x[f"J{strain}"]) / self.population
             flows |= {

@@ -55,7 +55,7 @@ def _filtered(
         _everywhere({place: each.checks[check.name] for place, each in places.items()})
         for check in places[place].checks
     ]
-    return PanelFiltered(groups, {**facts, **totals}, checks, panel)
+    return PanelFiltered(groups, {**facts, **totals}, checks, panel)  # type: ignore[arg-type]
 
 
 def _everywhere(checks: dict[Any, Check]) -> Check:
@@ -117,7 +117,7 @@ def if2_panel(
     }
     groups["starts"] = xr.Dataset(searches, {"parameter": panel.transform.labels})
     groups["traces"] = trace_group(panel, positions, perturbed)  # type: ignore[arg-type]
-    return StochasticFit(groups, filtered.facts, [*_agreement(logliks, errors), *filtered.checks], panel)
+    return StochasticFit(groups, filtered.facts, [*_agreement(logliks, errors), *filtered.checks], panel)  # type: ignore[arg-type]
 
 
 def _columns(panel: Panel) -> np.ndarray:
