@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 import jaxepi as je
 from jaxepi.zoo.sis import SIS
 
@@ -27,7 +25,7 @@ class Trachoma(SIS):
     gamma: je.Positive = 0.017
     population: je.Positive = 100.0
     initial_infectious: je.Positive = 1.0
-    treatment_times: je.Real = ()
+    treatment_times: je.Real | None = None
     coverage: je.Probability = 0.8
 
     @property
@@ -37,6 +35,6 @@ class Trachoma(SIS):
 
     def interventions(self) -> dict[str, je.Pulse]:
         """Each round cures a share of the infected, who are susceptible again at once."""
-        if not np.size(self.treatment_times):
+        if self.treatment_times is None:
             return {}
         return {"treatment": je.Pulse(self.treatment_times, "I", "S", self.coverage)}
