@@ -10,7 +10,7 @@ import jaxepi as je
 from jaxepi.model.model import total_rates, transfer
 
 END, WEEKS = 312, np.linspace(0, 312, 101)
-TRUTH = je.zoo.Trachoma(initial_infectious=5)
+TRUTH = je.zoo.SIS(beta=0.044, gamma=0.017, population=100, initial_infectious=5)
 
 
 @pytest.fixture(scope="module")
@@ -108,8 +108,9 @@ def test_the_bootstrap_has_the_error_of_a_poisson_count(events, fit):
 
 
 def test_mass_treatment_thins_the_logistic_curve():
-    ill = je.simulate(TRUTH.replace(treatment_times=[END]), je.ODE(), [0, END])["I"][0, -1]
-    level = 100 * (1 - 1 / TRUTH.R0)
+    village = je.zoo.Trachoma(initial_infectious=5, treatment_times=[END])
+    ill = je.simulate(village, je.ODE(), [0, END])["I"][0, -1]
+    level = 100 * (1 - 1 / village.R0)
     assert ill == pytest.approx(0.2 * level / (1 + (level / 5 - 1) * np.exp(-0.027 * END)), rel=1e-6)
 
 

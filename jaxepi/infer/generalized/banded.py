@@ -67,6 +67,7 @@ class Normal(NamedTuple):
         """The damped minimum between `low` and `high`, and the fall that it promises.
 
         The bounds that hold are found by the primal-dual active set method (Hintermüller, Ito & Kunisch 2002).
+        That search is cut short once it has a fall above 1, so the step is exact only near the minimum.
         """
         at_low, at_high = (low == 0) & (self.gradient > 0), (high == 0) & (self.gradient < 0)
         best, most = np.zeros_like(low), 0.0

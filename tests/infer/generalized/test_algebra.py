@@ -33,7 +33,13 @@ def test_the_bounded_step_is_bounded_least_squares(seed, dense_rows):
     normal = Normal(band, square[:size, size:], square[size:, size:], whole.T @ residuals, dense.T)
     low, high = -0.2 * generator.integers(0, 3, size + tail), np.full(size + tail, 0.3)
 
+    # Far from the minimum, the step need only keep its bounds and its promise.
     step, promised = normal.step(low, high, 0.0)
+    assert ((low <= step) & (step <= high)).all()
+    assert promised == pytest.approx(residuals @ residuals - np.sum((residuals + whole @ step) ** 2))
+
+    # The same problem a hundred times smaller is near its minimum, where the step is exact.
+    step, promised = normal._replace(gradient=normal.gradient / 100).step(low / 100, high / 100, 0.0)
     expected = lsq_linear(whole, -residuals, (low, high), method="bvls", tol=1e-14)
-    np.testing.assert_allclose(step, expected.x, atol=1e-8)
-    assert promised == pytest.approx(residuals @ residuals - 2 * expected.cost)
+    np.testing.assert_allclose(100 * step, expected.x, atol=1e-8)
+    assert 1e4 * promised == pytest.approx(residuals @ residuals - 2 * expected.cost)
