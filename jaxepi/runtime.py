@@ -56,7 +56,6 @@ class Kernel(Generic[Arguments, Output]):
         functools.update_wrapper(self, function)
         self._function: Callable[..., Output] = function
         self._jitted: Any = None
-        self._unfusable: set[_Static] = set()
         self._creating = threading.Lock()
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
@@ -74,42 +73,26 @@ class Kernel(Generic[Arguments, Output]):
             if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
                 raise KeyboardInterrupt
             _end_rehearsal()
-            fusing = static not in self._unfusable
-            try:
-                return jax.tree.map(_to_numpy, jitted(static, fusing, arrays, rest))
-            except jax.errors.JaxRuntimeError:
-                if not fusing:
-                    raise
-            self._unfusable.add(static)
-            return call(*rest)
+            return jax.tree.map(_to_numpy, jitted(static, arrays, rest))
 
         return call
 
     def _jit(self) -> Any:
-        def traced(static: _Static, fusing: bool, arrays: list[Any], rest: tuple[Any, ...]) -> Output:
+        def traced(static: _Static, arrays: list[Any], rest: tuple[Any, ...]) -> Output:
             leaves = [fixed if array is None else array for fixed, array in zip(static.leaves, arrays, strict=True)]
             args, kwargs = static.layout.unflatten(leaves)
-            _worker.fusing = fusing
-            try:
-                return self._function(*args, *rest, **kwargs)
-            finally:
-                _worker.fusing = False
+            return self._function(*args, *rest, **kwargs)
 
         with self._creating:
             if self._jitted is None:
                 traced.__name__ = traced.__qualname__ = self._function.__name__
-                self._jitted = jax.jit(traced, static_argnums=(0, 1), compiler_options=_compiler_options())
+                self._jitted = jax.jit(traced, static_argnums=0, compiler_options=_compiler_options())
         return self._jitted
 
 
 def compiled(function: Callable[Arguments, Output]) -> Kernel[Arguments, Output]:
     """Make a function a Kernel."""
     return Kernel(function)
-
-
-def may_fuse() -> bool:
-    """Whether a Kernel is being traced that will be compiled again, plainly, should XLA refuse a fused call."""
-    return getattr(_worker, "fusing", False)
 
 
 def _to_numpy(leaf: Any) -> Any:

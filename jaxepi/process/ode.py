@@ -17,7 +17,6 @@ from jaxepi.model.model import Model, current_flows, initial_state, jump_times, 
 from jaxepi.process import runge_kutta
 from jaxepi.process.base import Move, Process, fire_pulses
 from jaxepi.process.fault import STEP_LIMIT, Fault, initial_fault, rate_fault
-from jaxepi.process.fusion import argsort, fused
 from jaxepi.process.grid import Grid, Interval, time_nudge
 from jaxepi.process.mean_field import RATE_SLACK, mean_flows, not_negative
 from jaxepi.process.runge_kutta import SMALLEST_STEP, Progress
@@ -88,11 +87,8 @@ def _solution_jvp(primals: Any, tangents: Any, *, counted: tuple[str, ...]) -> A
 
     if position.size > _FORWARD_MODE_UP_TO:
         return jax.jvp(lambda flat: solve(flat, reverse=True), (position,), (direction,))
-
-    def with_jacobian(flat: Array) -> Any:
-        return jax.vmap(lambda basis: jax.jvp(solve, (flat,), (basis,)), out_axes=(None, -1))(np.eye(flat.size))
-
-    solution, jacobian = fused(with_jacobian, position)
+    along = jax.vmap(lambda basis: jax.jvp(solve, (position,), (basis,)), out_axes=(None, -1))
+    solution, jacobian = along(np.eye(position.size))
     return solution, jax.tree.map(lambda columns: (columns * direction).sum(-1), jacobian)
 
 
@@ -164,13 +160,13 @@ def _cut_at_jumps(model: Model, grid: Grid) -> tuple[Interval, Array, Any]:
     jumps = jump_times(model, *grid.jump_span)
     # Not `clip`, which would halve the gradient for a jump exactly at t0.
     ends = jnp.append(grid.times, jnp.where(jumps < grid.t0, grid.t0, jnp.minimum(jumps, grid.times[-1])))
-    order = argsort(ends)
+    order = jnp.argsort(ends, stable=True)
     ends = ends[order]
     pulses = {name: jnp.pad(fires, (0, jumps.size))[order] for name, fires in grid.intervals.pulses.items()}
     return (
         Interval(jnp.append(grid.t0, ends[:-1]), ends, pulses),
         order < len(grid),
-        argsort(order)[: len(grid)],
+        jnp.argsort(order)[: len(grid)],
     )
 
 
