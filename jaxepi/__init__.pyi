@@ -99,3 +99,4 @@ from .results.stochastic_fit import StochasticFit as StochasticFit
 from .results.surface import LikelihoodSurface as LikelihoodSurface
 
 __version__: str
+from .results.support_runs import SupportRuns as SupportRuns

@@ -23,7 +23,7 @@ from jaxepi.results.scores import scores
 from jaxepi.results.tables import by_element
 from jaxepi.runtime import in_parallel, progress
 
-_METHODS = ("mle", "least_squares", "nuts", "if2", "pmmh", "pgas", "particle_filter", "generalized_profiling")
+FITTERS = ("mle", "least_squares", "nuts", "if2", "pmmh", "pgas", "particle_filter", "generalized_profiling")
 _DEFAULT_ORIGINS = 5
 
 
@@ -124,8 +124,8 @@ def _fitter(problem: Problem, fit: Any, settings: Any, horizon: float) -> Callab
             raise InputError("`settings` are for a method given by name. Put them in your function.")
         return lambda known, seed: fit(known)
     fit = fit or ("pmmh" if problem.is_stochastic else "mle")
-    if fit not in _METHODS:
-        raise unknown_name("method", fit, _METHODS, "in `fit`")
+    if fit not in FITTERS:
+        raise unknown_name("method", fit, FITTERS, "in `fit`")
     method, settings = getattr(jaxepi, fit), dict(settings or {})
     accepted = [name for name in inspect.signature(method).parameters if name not in ("problem", "until", "horizon")]
     for name in settings.keys() - set(accepted):

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jinja2
+import pandas as pd
 
 import jaxepi as je
 from jaxepi.study.stages import Study
@@ -40,6 +41,7 @@ def render_report(study: Study, results: Mapping[str, je.Result]) -> str:
         estimates=[(name, result, row) for name, result in results.items() for row in _estimates(result)],
         images=_images,
         number=_number,
+        row_label=row_label,
     )
 
 
@@ -47,7 +49,7 @@ def _estimates(result: je.Result) -> list[tuple[Any, ...]]:
     """Label, value, low, high and the kind of interval, for each row of a result that has them."""
     table = result.summary()
     centre = next((name for name in ("estimate", "median") if name in table), None)
-    if centre is None or "estimated" not in result.facts:
+    if centre is None or "estimated" not in result.facts or isinstance(table.index, pd.MultiIndex):
         return []
     if "low" not in table:
         return [(label, value, math.nan, math.nan, "") for label, value in table[centre].items()]
@@ -68,9 +70,14 @@ def _images(result: je.Result) -> dict[str, str]:
     return images
 
 
+def row_label(key: Any) -> str:
+    """The label of a table's row, as text."""
+    return ", ".join(str(each).removesuffix(" 00:00:00") for each in (key if isinstance(key, tuple) else [key]))
+
+
 def _number(value: Any) -> str:
     if not isinstance(value, numbers.Real):
-        return str(value)
+        return "–" if value is pd.NaT else str(value).removesuffix(" 00:00:00")
     if not math.isfinite(value):
         return "–" if math.isnan(value) else "open"
     return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{value:.4g}"

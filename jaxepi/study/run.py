@@ -8,7 +8,7 @@ from typing import Any
 
 import jaxepi as je
 from jaxepi.results.storage import replacing
-from jaxepi.study.report import render_report
+from jaxepi.study.report import render_report, row_label
 from jaxepi.study.schema import within
 from jaxepi.study.stages import Study
 
@@ -45,7 +45,7 @@ def summary_of(study: Study, results: Mapping[str, je.Result]) -> dict[str, Any]
             "file": f"{name}.nc",
             "headline": result.headline,
             **{key: getattr(result, key) for key in ("params", "aic") if hasattr(result, key)},
-            "summary": table.set_axis(table.index.astype(str)).to_dict("index"),
+            "summary": table.set_axis(list(map(row_label, table.index))).to_dict("index"),
             "checks": [vars(check) for check in result.checks],
         }
 

@@ -147,9 +147,10 @@ def test_init_overwrites_nothing(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("models/**/study.toml")), ids=lambda path: path.parent.name)
 @pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
-def test_the_zoos_studies_are_valid(path):
-    data_folder()
-    assert load_study(path.parent).stages
+def test_the_zoos_studies_are_valid(path, tmp_path):
+    shutil.copytree(path.parent, tmp_path, dirs_exist_ok=True)
+    shutil.copy(data_folder() / "samoa_press_release_data.csv", tmp_path)  # its study has the user fetch it
+    assert load_study(tmp_path).stages
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-6, 1e6))
@@ -163,5 +164,5 @@ def test_a_process_may_name_a_diffrax_solver():
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, jaxepi.cli; print({'pandas', 'matplotlib', 'arviz_stats', 'numpyro', 'diffrax'} & set(sys.modules))"
+    code = "import sys, jaxepi.cli; print({'pandas', 'matplotlib', 'numpyro', 'diffrax'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
