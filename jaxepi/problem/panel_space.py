@@ -1,8 +1,7 @@
 """A panel as compiled code sees it. Places of one shape share one loop, so compile time does not grow with them."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi import runtime
 from jaxepi.errors import InputError
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.state_space import Run, Seen, StateSpace
@@ -75,8 +73,7 @@ class PanelSpace(eqx.Module):
             )
 
         order = np.argsort(np.concatenate(self.members))
-        with _unfused():
-            return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *map(over, self.stacks, self.members))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *map(over, self.stacks, self.members))
 
     def log_likelihood(self) -> Array:
         """The sum over the places."""
@@ -112,16 +109,6 @@ class PanelSpace(eqx.Module):
     def draw_data(self, seen: Seen, key: Array) -> Seen:
         """New data."""
         return self._each(StateSpace.draw_data, seen, jax.random.split(key, sum(map(len, self.members))))
-
-
-@contextlib.contextmanager
-def _unfused() -> Iterator[None]:
-    """In JAX 0.10 a fused solve inside the loop over places makes XLA abort the whole process."""
-    fusing, runtime._worker.fusing = runtime.may_fuse(), False
-    try:
-        yield
-    finally:
-        runtime._worker.fusing = fusing
 
 
 def _padded(space: StateSpace, rows: int) -> StateSpace:

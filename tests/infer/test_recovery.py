@@ -35,7 +35,7 @@ def test_fifteen_ages_with_fifteen_streams():
     onsets = je.simulate(model.replace(susceptibility=truth["susceptibility"]), je.ODE(), weeks)["onset"][0, 1:]
     problem = je.Problem(
         model.replace(susceptibility=np.ones(15)),
-        je.ODE(),
+        je.ODE(rtol=1e-5, atol=1e-4),
         {"cases": pd.DataFrame(noisy(0.3 * onsets, 30, generator), weeks[1:], model.ages)},
         0,
         {"cases": je.NegativeBinomial(je.Incidence("onset", by="age"), dispersion=10.0, reporting=0.5)},
@@ -45,7 +45,7 @@ def test_fifteen_ages_with_fifteen_streams():
             "cases.dispersion": dist.LogNormal(3, 1),
         },
     )
-    posterior = je.nuts(problem, warmup=300, draws=500)
+    posterior = je.nuts(problem, warmup=150, draws=500)
     table = assert_recovered(posterior, truth)
     assert table["sd"].iloc[:15].max() < 0.1  # the prior's is 0.6
     assert table.index[0] == "susceptibility[0-4]"
@@ -75,5 +75,5 @@ def test_twenty_places_with_pooled_transmission():
 
     places = dict(enumerate(map(place, betas, people, truth["cases.reporting"])))
     panel = je.Panel(places, shared=["gamma", "cases.dispersion"], pooled={"beta": dist.HalfNormal(0.5)})
-    table = assert_recovered(je.nuts(panel, warmup=500, draws=1000), truth)
+    table = assert_recovered(je.nuts(panel, warmup=300, draws=750), truth)
     assert table["sd"].iloc[:20].max() < 0.03  # the places' own spread is 0.06

@@ -94,7 +94,11 @@ def wanderers_means():
 
 @pytest.mark.parametrize(
     "process",
-    [je.ODE(), je.Gillespie(), je.ChainBinomial(0.005), pytest.param(je.TauLeap(0.005), marks=pytest.mark.validation)],
+    [
+        je.ODE(),
+        je.ChainBinomial(0.005),
+        *(pytest.param(each, marks=pytest.mark.validation) for each in (je.TauLeap(0.005), je.Gillespie())),
+    ],
     ids=lambda process: type(process).__name__,
 )
 def test_moves_between_strata_and_stages_follow_one_persons_chain(process):
@@ -167,6 +171,7 @@ def test_a_step_with_destinations_is_drawn_and_scored_as_a_multinomial():
     assert stats.chisquare([(draws == each).all(1).sum() for each in outcomes], 20_000 * expected).pvalue > 1e-3
 
 
+@pytest.mark.validation
 def test_the_traced_program_does_not_grow_with_the_strata():
     def operations(count):
         ring = (np.arange(count)[:, None] + [-1, 1]) % count
