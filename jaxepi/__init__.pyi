@@ -12,6 +12,7 @@ from .errors import InputError as InputError
 from .errors import JaxepiError as JaxepiError
 from .errors import JaxepiWarning as JaxepiWarning
 from .infer.bootstrap import bootstrap as bootstrap
+from .infer.checkpoints import checkpoints as checkpoints
 from .infer.compare import aic_table as aic_table
 from .infer.compare import likelihood_ratio_test as likelihood_ratio_test
 from .infer.generalized.method import generalized_profiling as generalized_profiling

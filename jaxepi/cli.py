@@ -2,19 +2,28 @@
 
 import contextlib
 import inspect
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import cyclopts
-import jax
-import platformdirs
 
 import jaxepi
 from jaxepi.errors import InputError, JaxepiError, unknown_name
+from jaxepi.runtime import keep_compiled_code
 
-app = cyclopts.App(name="jaxepi", help="Fit epidemic models to data.", version=jaxepi.__version__)
+app = cyclopts.App(
+    name="jaxepi",
+    help="Fit epidemic models to data.",
+    version=jaxepi.__version__,
+    default_parameter=cyclopts.Parameter(negative=()),
+    suppress_keyboard_interrupt=False,
+)
+
+_STOPPED_AT_GATE = 3
 
 
 @app.command
@@ -31,22 +40,117 @@ def init(folder: Path) -> None:
 
 
 @app.command
-def run(folder: Path, *, out: Path | None = None) -> None:
-    """Run a study, and write summary.json, a result file for each stage and report.html.
+def check(folder: Path) -> None:
+    """Find the mistakes in a study, without fitting anything.
+
+    Args:
+        folder: The folder that holds study.toml.
+    """
+    from jaxepi.study.stages import load_study
+    from jaxepi.study.tasks import load_batch
+
+    folder, _ = _folders(folder)
+    with _blaming_users_code(folder):
+        batch = load_batch(folder) if _is_batch(folder) else None
+        study = batch.study if batch else load_study(folder)
+    print(f"{study.title}: no mistake found.\n{next(iter(study.stages.values())).problem}")
+    for name, stage in study.stages.items():
+        after = f", from {' and '.join(stage.needs)}" if stage.needs else ""
+        print(f"  {name}: {stage.method}{after}{', gated' * study.is_gated(stage)}")
+    if batch:
+        print(f"The batch has {len(batch.tasks):,} tasks.")
+
+
+@app.command
+def run(
+    folder: Path,
+    *,
+    out: Path | None = None,
+    ignore_gates: bool = False,
+    rerun: bool = False,
+    checkpoint_every: float = 10.0,
+) -> None:
+    """Run a study, or go on with it, and write summary.json, a result file for each stage and report.html.
 
     Args:
         folder: The folder that holds study.toml.
         out: Where to write the results. The default is FOLDER/results.
+        ignore_gates: Go on from a stage whose checks fail.
+        rerun: Reuse no earlier result or checkpoint.
+        checkpoint_every: The seconds between checkpoints.
     """
-    from jaxepi.study.run import run_study
+    from jaxepi.infer.checkpoints import checked_interval
+    from jaxepi.study.run import GateError, Options, run_study
     from jaxepi.study.stages import load_study
 
-    folder = folder.parent if folder.name == "study.toml" else folder
-    out = out or folder / "results"
-    _keep_compiled_code()
-    with _blaming_users_code(folder):
-        run_study(load_study(folder), out, lambda name, result: print(f"[{name}] {result!r}\n", flush=True))
+    def announce(name: str, result: Any, reused: bool) -> None:
+        print(f"[{name}] {'(reused) ' * reused}{result!r}\n", flush=True)
+
+    folder, out = _folders(folder, out)
+    options = Options(ignore_gates, rerun, checked_interval(checkpoint_every))
+    keep_compiled_code()
+    try:
+        with _blaming_users_code(folder):
+            results = run_study(load_study(folder), out, announce, options)
+    except GateError as error:
+        print(f"{error}\nThe report so far is {out / 'report.html'}", file=sys.stderr)
+        sys.exit(_STOPPED_AT_GATE)
+    if failed := [name for name, result in results.items() if not result.checks.passed]:
+        print(f"Warning: checks failed in {', '.join(failed)}.", file=sys.stderr)
     print(f"Wrote {out / 'report.html'}")
+
+
+@app.command
+def batch(
+    folder: Path,
+    *,
+    out: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    ignore_gates: bool = False,
+    rerun: bool = False,
+    checkpoint_every: float = 10.0,
+) -> None:
+    """Run a study over the places, seeds, scenarios and design of its batch table, and write batch.csv.
+
+    Args:
+        folder: The folder that holds study.toml.
+        out: Where to write the results. The default is FOLDER/results.
+        workers: The processes to use on this machine. The default is one for each core.
+        scheduler: The address of a Dask scheduler, whose workers then run the tasks.
+        ignore_gates: Go on from a stage whose checks fail.
+        rerun: Reuse no earlier task or checkpoint.
+        checkpoint_every: The seconds between checkpoints.
+    """
+    from jaxepi.infer.checkpoints import checked_interval
+    from jaxepi.study.batch import run_batch, tally
+    from jaxepi.study.run import Options
+    from jaxepi.study.tasks import load_batch
+
+    folder, out = _folders(folder, out)
+    options = Options(ignore_gates, rerun, checked_interval(checkpoint_every))
+    keep_compiled_code()
+    with _blaming_users_code(folder):
+        planned = load_batch(folder)
+    counts = run_batch(planned, out, lambda line: print(line, file=sys.stderr, flush=True), options, workers, scheduler)
+    print(f"{tally(counts)}. Wrote {out / 'batch.csv'}")
+    if counts["error"] or counts["stopped"]:
+        sys.exit(1 if counts["error"] else _STOPPED_AT_GATE)
+
+
+@app.command
+def status(folder: Path, *, out: Path | None = None) -> None:
+    """Show how far a study or its batch has got, and what a new run would reuse.
+
+    Args:
+        folder: The folder that holds study.toml.
+        out: Where the results are. The default is FOLDER/results.
+    """
+    from jaxepi.study.status import status_lines
+
+    folder, out = _folders(folder, out)
+    with _blaming_users_code(folder):
+        print("\n".join(status_lines(folder, out)))
 
 
 @app.command
@@ -67,11 +171,15 @@ def zoo(name: str | None = None, /) -> None:
         raise unknown_name("model", name, models)
 
 
-def _keep_compiled_code() -> None:
-    """Compilation is most of a short run, so keep it for the next, unless the user has chosen a place."""
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        jax.config.update("jax_compilation_cache_dir", str(platformdirs.user_cache_path("jaxepi") / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+def _folders(folder: Path, out: Path | None = None) -> tuple[Path, Path]:
+    folder = folder.parent if folder.name == "study.toml" else folder
+    return folder, out or folder / "results"
+
+
+def _is_batch(folder: Path) -> bool:
+    from jaxepi.study.schema import read_study_file
+
+    return read_study_file(folder / "study.toml").batch is not None
 
 
 @contextlib.contextmanager
@@ -86,16 +194,28 @@ def _blaming_users_code(folder: Path) -> Iterator[None]:
         raise
 
 
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which a cluster sends at the end of a job's time, is treated like Ctrl-C."""
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
 def main() -> None:
-    """Run a command. Exit with 2 for bad input, 1 for any other failure, and 130 after Ctrl-C."""
+    """Run a command. Exit with 2 for bad input, 3 at a gate, 1 for any other failure, and 130 or 143 if stopped."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    earlier = signal.signal(signal.SIGTERM, _terminate)
     try:
         app()
     except (JaxepiError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
-    except KeyboardInterrupt:
-        sys.exit(130)
+    except KeyboardInterrupt as stop:
+        print("Interrupted. Run the same command to go on.", file=sys.stderr)
+        sys.exit(143 if isinstance(stop, _Terminated) else 130)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

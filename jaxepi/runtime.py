@@ -1,8 +1,10 @@
-"""How kernels are compiled and run: compiler settings, threads and progress bars."""
+"""How kernels are compiled and run: compiler settings, threads, devices and progress bars."""
 
 import contextlib
+import contextvars
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -11,6 +13,10 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+import platformdirs
+
+from jaxepi.errors import require_whole
+from jaxepi.lockstep import Lockstep
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -21,7 +27,8 @@ _CPU_OPTIONS = {
     # Splitting one small array over threads costs more than it saves. Whole tasks get a thread instead.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_worker = threading.local()
+_MOST_LANES, _BATCH_NUMBERS = 8, 2**24  # tasks in one batch on an accelerator, and the numbers that they may hold
+_worker = threading.local()  # `rehearsing`; in a pool, `abandoned` and `device`; in a batch, `lockstep`
 
 
 @functools.cache
@@ -34,6 +41,13 @@ def _compiler_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return _CPU_OPTIONS
+
+
+def keep_compiled_code() -> None:
+    """Compilation is most of a short run, so keep it for the next, unless the user has chosen a place."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        jax.config.update("jax_compilation_cache_dir", str(platformdirs.user_cache_path("jaxepi") / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 class _Static:
@@ -55,8 +69,7 @@ class Kernel(Generic[Arguments, Output]):
     def __init__(self, function: Callable[Arguments, Output]) -> None:
         functools.update_wrapper(self, function)
         self._function: Callable[..., Output] = function
-        self._jitted: Any = None
-        self._creating = threading.Lock()
+        self._jitted: dict[bool, Any] = {}
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         """Call the function. Arguments that are not arrays are compiled into it."""
@@ -67,27 +80,33 @@ class Kernel(Generic[Arguments, Output]):
         leaves, layout = jax.tree.flatten((args, kwargs))
         static = _Static(layout, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        jitted = self._jit()
+
+        def run(rest: tuple[Any, ...], batched: bool = True) -> Output:
+            device = getattr(_worker, "device", None)
+            with contextlib.nullcontext() if device is None else jax.default_device(device):
+                return jax.tree.map(_to_numpy, self.jitted(batched)(static, arrays, rest))
 
         def call(*rest: Any) -> Output:
-            if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+            if any(event.is_set() for event in getattr(_worker, "abandoned", ())):
                 raise KeyboardInterrupt
             _end_rehearsal()
-            return jax.tree.map(_to_numpy, jitted(static, arrays, rest))
+            return _worker.lockstep.call(run, rest) if rest and hasattr(_worker, "lockstep") else run(rest, False)
 
         return call
 
-    def _jit(self) -> Any:
+    def jitted(self, batched: bool) -> Any:
+        """The `jax.jit` of `(static, arrays, rest)` behind every call. If `batched`, it maps over `rest`."""
+        if batched in self._jitted:
+            return self._jitted[batched]
+
         def traced(static: _Static, arrays: list[Any], rest: tuple[Any, ...]) -> Output:
             leaves = [fixed if array is None else array for fixed, array in zip(static.leaves, arrays, strict=True)]
             args, kwargs = static.layout.unflatten(leaves)
-            return self._function(*args, *rest, **kwargs)
+            function = functools.partial(self._function, *args, **kwargs)
+            return jax.vmap(function)(*rest) if batched else function(*rest)
 
-        with self._creating:
-            if self._jitted is None:
-                traced.__name__ = traced.__qualname__ = self._function.__name__
-                self._jitted = jax.jit(traced, static_argnums=0, compiler_options=_compiler_options())
-        return self._jitted
+        traced.__name__ = traced.__qualname__ = self._function.__name__
+        return self._jitted.setdefault(batched, jax.jit(traced, static_argnums=0, compiler_options=_compiler_options()))
 
 
 def compiled(function: Callable[Arguments, Output]) -> Kernel[Arguments, Output]:
@@ -121,34 +140,87 @@ def _end_rehearsal() -> None:
 
 
 def cores() -> int:
-    """The number of cores that this process may use."""
+    """The number of cores that this process may use: all that it can, unless JAXEPI_CORES says otherwise."""
+    if given := os.environ.get("JAXEPI_CORES"):
+        return require_whole("JAXEPI_CORES", int(given) if given.isdecimal() else given)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(task: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
-    """Run `task` on every item, a thread to a core. Compiled kernels release the interpreter lock.
+def is_batched() -> bool:
+    """Whether a device runs several tasks in one call. An accelerator does, unless JAXEPI_BATCHED is 0."""
+    return os.environ.get("JAXEPI_BATCHED", str(int(jax.default_backend() != "cpu"))) != "0"
 
-    After an error or Ctrl-C the other tasks stop at their next kernel. Nested calls run in turn.
+
+def in_parallel(task: Callable[[Item], Output], items: Iterable[Item], numbers: int | None = None) -> list[Output]:
+    """Run `task` on every item, a thread to a core or a device. Compiled kernels release the interpreter lock.
+
+    After an error or Ctrl-C the other tasks stop at their next kernel. Nested calls run in turn. If the tasks call
+    the same bound kernels, give the `numbers` that one holds: an accelerator then batches as many as fit.
     """
     _end_rehearsal()
-    items = list(items)
-    if min(len(items), cores()) <= 1 or hasattr(_worker, "abandoned"):
+    items, devices = list(items), jax.local_devices()
+    lanes = min(len(items), _MOST_LANES, _BATCH_NUMBERS // numbers) if numbers and is_batched() else 1
+    if lanes > 1:
+        size = min(lanes, -(-len(items) // len(devices)))
+        batches = [items[first : first + size] for first in range(0, len(items), size)]
+        return [each for batch in in_parallel(functools.partial(_together, task, lanes), batches) for each in batch]
+    threads = max(cores(), len(devices)) if jax.default_backend() == "cpu" else len(devices)
+    if min(len(items), threads) <= 1 or hasattr(_worker, "abandoned"):
         return [task(item) for item in items]
-    abandoned = threading.Event()
-    with ThreadPoolExecutor(cores(), initializer=lambda: setattr(_worker, "abandoned", abandoned)) as pool:
-        futures = [pool.submit(task, item) for item in items]
+    places = [devices[index % len(devices)] if len(devices) > 1 else None for index in range(threads)]
+    return _in_threads(task, items, [{"device": device} for device in places])
+
+
+def _together(task: Callable[[Item], Output], lanes: int, items: list[Item]) -> list[Output]:
+    """Run tasks in step on this thread's device."""
+    lockstep = Lockstep(len(items), lanes)
+
+    def lane(item: Item) -> Output:
         try:
-            finished, _ = wait(futures, return_when=FIRST_EXCEPTION)
-            for future in futures:
-                if future in finished:
-                    future.result()
+            return task(item)
         finally:
+            lockstep.leave()
+
+    settings = {"device": getattr(_worker, "device", None), "lockstep": lockstep}
+    return _in_threads(lane, items, [settings] * len(items))
+
+
+def _in_threads(task: Callable[[Item], Output], items: list[Item], threads: list[dict[str, Any]]) -> list[Output]:
+    """Run the tasks, each with the settings of a thread that is free."""
+    free: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+    for settings in threads:
+        free.put(settings)
+    errors: list[BaseException] = []
+    outer, abandoned = getattr(_worker, "abandoned", ()), threading.Event()
+
+    def run(item: Item) -> Output:
+        vars(_worker).update(settings := free.get(), abandoned=(*outer, abandoned))
+        try:
+            return task(item)
+        except BaseException as error:
+            errors.append(error)
             abandoned.set()
-            pool.shutdown(cancel_futures=True)
+            raise
+        finally:
+            free.put(settings)
+
+    with ThreadPoolExecutor(len(threads)) as pool:
+        try:
+            futures = [pool.submit(contextvars.copy_context().run, run, item) for item in items]
+            wait(futures, return_when=FIRST_EXCEPTION)
+        except BaseException:
+            abandoned.set()
+            raise
+        finally:  # every lane of a batch must start, or the others would wait for it
+            pool.shutdown(cancel_futures=len(items) > len(threads))
+    if errors:
+        raise next((error for error in errors if isinstance(error, Exception)), errors[0])
     return [future.result() for future in futures]
 
 
 _one_bar_at_a_time = threading.Lock()
+watcher: contextvars.ContextVar[Callable[[str, float], None] | None] = contextvars.ContextVar("watcher", default=None)
+"""If set, it is told what the outermost `progress` is doing and the fraction that is done."""
 
 
 @contextlib.contextmanager
@@ -158,12 +230,32 @@ def progress(description: str, total: float) -> Iterator[Callable[[float], None]
     from rich.markup import escape
     from rich.progress import Progress
 
-    console = Console(stderr=True)
-    if not (console.is_terminal or console.is_jupyter) or not _one_bar_at_a_time.acquire(blocking=False):
+    console, tell = Console(stderr=True), watcher.get()
+    shown = console.is_terminal or console.is_jupyter
+    if not (shown or tell) or not _one_bar_at_a_time.acquire(blocking=False):
         yield lambda amount: None
         return
     try:
-        with Progress(console=console, transient=True) as bars:
-            yield functools.partial(bars.advance, bars.add_task(escape(description), total=total))
+        bars = Progress(console=console, transient=True)
+        bar = bars.add_task(escape(description), total=total)
+
+        def advance(amount: float) -> None:
+            bars.advance(bar, amount)
+            if tell:
+                tell(description, bars.tasks[0].percentage / 100)
+
+        with bars if shown else contextlib.nullcontext():
+            yield advance
     finally:
         _one_bar_at_a_time.release()
+
+
+@contextlib.contextmanager
+def without_bars() -> Iterator[None]:
+    """Show no progress, in a worker that shares its terminal with others."""
+    taken = _one_bar_at_a_time.acquire(blocking=False)
+    try:
+        yield
+    finally:
+        if taken:
+            _one_bar_at_a_time.release()

@@ -1,5 +1,6 @@
 """The one chain runner. It knows nothing of the model or of the sampler."""
 
+import functools
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.errors import require_whole
+from jaxepi.infer.checkpoints import resumable
 from jaxepi.random.seeds import Seed, fold
 from jaxepi.runtime import compiled, in_parallel, progress
 
@@ -55,27 +57,30 @@ def run_chains(
     seed: Seed,
     lengths: Lengths,
     block: int,
+    numbers: int,
 ) -> tuple[list[Any], Any]:
     """Warm up and run a chain from each state, `block` steps to a compiled call.
 
     Step i of chain c draws from `fold(fold(seed, c), i)`, so the result does not depend on the blocks or
     on the number of cores. Returns the last states, and the kept records stacked by chain and draw. A record
-    is a dict; its "path", if any, is thinned by `path_stride`.
+    is a dict; its "path", if any, is thinned by `path_stride`. One chain holds about `numbers` numbers as it runs.
     """
     kernel, states, done = _run_block.bind(step, block, target, seed), list(starts), 0
     with progress(name, lengths.chains * (lengths.warmup + lengths.draws)) as advance:
 
         def run(count: int, adapting: bool) -> list[Any]:
             def run_one(chain: int) -> Any:
-                blocks = []
-                for first in range(done, done + count, block):
-                    size = min(block, done + count - first)
-                    states[chain], records = kernel(states[chain], chain, first, size, adapting)
-                    blocks.append(_kept(records, np.arange(size), first - done, path_stride(count)))
-                    advance(size)
+                def one_block(state: Any, first: int) -> tuple[Any, Any]:
+                    size = min(block, count - first)
+                    state, records = kernel(state, chain, done + first, size, adapting)
+                    return state, jax.tree.map(itemgetter(slice(size)), records)
+
+                inputs = (step, target, seed, chain, done, adapting)  # not the count, so that a chain can be extended
+                thin = functools.partial(_thinned, stride=path_stride(count))
+                states[chain], blocks = resumable(inputs, one_block, states[chain], count, advance, block, thin)
                 return jax.tree.map(lambda *columns: np.concatenate(columns), *blocks)
 
-            return in_parallel(run_one, range(lengths.chains)) if count else []
+            return in_parallel(run_one, range(lengths.chains), numbers) if count else []
 
         for count, retunes in windows(lengths.warmup):
             records = run(count, adapting=True)
@@ -89,11 +94,10 @@ def path_stride(draws: int) -> int:
     return -(-draws // _PATHS_PER_CHAIN)
 
 
-def _kept(records: dict[str, Any], filled: np.ndarray, before: int, stride: int) -> dict[str, Any]:
-    thinned = filled[(before + filled) % stride == 0]
-    return {
-        name: jax.tree.map(itemgetter(thinned if name == "path" else filled), each) for name, each in records.items()
-    }
+def _thinned(records: dict[str, Any], first: int, stride: int) -> dict[str, Any]:
+    if "path" not in records:
+        return records
+    return records | {"path": jax.tree.map(lambda each: each[-first % stride :: stride].copy(), records["path"])}
 
 
 @compiled

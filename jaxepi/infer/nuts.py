@@ -90,8 +90,9 @@ def nuts(
         fold(root_seed, 0),
     )
     target = _Target(objective, np.array(target_accept), max_depth)
+    numbers = sum(map(np.size, jax.tree.leaves((objective, states[0]))))
     _, statistics = run_chains(
-        "Sampling by NUTS", _step, retune, target, states, fold(root_seed, 1), lengths, block=100
+        "Sampling by NUTS", _step, retune, target, states, fold(root_seed, 1), lengths, 100, numbers
     )
 
     positions = statistics.pop("position")

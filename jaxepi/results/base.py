@@ -100,7 +100,9 @@ class Result(abc.ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as NetCDF, to be read by `jaxepi.load`. An existing file is replaced atomically."""
-        storage.write(path, storage.Stored(type(self).__name__, self._groups, self._facts, self.checks))
+        content = as_bytes(self)
+        with storage.replacing(path) as temporary:
+            temporary.write_bytes(content)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.5g}".format, max_rows=40)
@@ -133,6 +135,16 @@ def load(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Any:
 
         require_same_problem(stored.facts, problem, str(path))
     return Result.kinds[stored.kind](stored.groups, stored.facts, stored.checks, problem)
+
+
+def as_bytes(result: Result) -> bytes:
+    """What `result.save` writes."""
+    return storage.encode(storage.Stored(type(result).__name__, result._groups, result._facts, result.checks))
+
+
+def attached(result: Result, problem: "Problem") -> Result:
+    """A stored result with its problem, for a caller that has made sure that it is the right one."""
+    return type(result)(result._groups, result._facts, result.checks, problem)
 
 
 def _plain(value: Any) -> Any:

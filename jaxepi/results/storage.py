@@ -45,8 +45,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-def write(path: str | os.PathLike[str], stored: Stored) -> None:
-    """Write a result file."""
+def encode(stored: Stored) -> bytes:
+    """The bytes of a result file. They are built in memory: HDF5 does not recover from a disk that fills."""
     tree = xr.DataTree.from_dict(stored.groups)
     tree.attrs = {
         "jaxepi_format": FORMAT_VERSION,
@@ -55,10 +55,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
         "facts": json.dumps(stored.facts),
         "checks": json.dumps([dataclasses.asdict(check) for check in stored.checks]),
     }
-    # Built in memory: HDF5 does not recover from a disk that fills while it writes.
-    content = tree.to_netcdf(engine="h5netcdf")
-    with replacing(path) as temporary:
-        temporary.write_bytes(content)
+    return bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def read(path: str | os.PathLike[str]) -> Stored:

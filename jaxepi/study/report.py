@@ -11,7 +11,7 @@ import jinja2
 import pandas as pd
 
 import jaxepi as je
-from jaxepi.study.stages import Study
+from jaxepi.study.pipeline import Study
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxepi.study"),
@@ -31,11 +31,12 @@ _INTERVALS = {
 }
 
 
-def render_report(study: Study, results: Mapping[str, je.Result]) -> str:
+def render_report(study: Study, results: Mapping[str, je.Result], stopped: str = "") -> str:
     """A page that leads with any failed check and the estimates, and needs nothing but itself."""
     return _TEMPLATES.get_template("report.html").render(
         study=study,
         results=results,
+        stopped=stopped,
         missing=[name for name in study.stages if name not in results],
         failed=[(name, check) for name, result in results.items() for check in result.checks.failed],
         estimates=[(name, result, row) for name, result in results.items() for row in _estimates(result)],

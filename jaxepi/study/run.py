@@ -4,36 +4,87 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jaxepi as je
-from jaxepi.results.storage import replacing
+from jaxepi.errors import JaxepiError
+from jaxepi.infer.checkpoints import EVERY
+from jaxepi.study.folder import Folder, write_text
+from jaxepi.study.pipeline import Stage, Study
 from jaxepi.study.report import render_report, row_label
 from jaxepi.study.schema import within
-from jaxepi.study.stages import Study
 
 SUMMARY_FORMAT = 1
 
 
-def run_study(study: Study, out: Path, announce: Callable[[str, je.Result], None]) -> dict[str, je.Result]:
-    """Run every stage, and write `<stage>.nc`, `summary.json` and `report.html` in `out`.
+class Options(NamedTuple):
+    """How to run a study. None of it changes a result."""
 
-    Each result is saved as soon as it exists. If a stage fails, the summary and report cover those before it.
+    ignore_gates: bool = False
+    rerun: bool = False
+    checkpoint_every: float = EVERY
+
+
+class GateError(JaxepiError):
+    """A gated stage failed a check, so the stages after it were not run."""
+
+
+def run_study(
+    study: Study, out: Path, announce: Callable[[str, je.Result, bool], None], options: Options | None = None
+) -> dict[str, je.Result]:
+    """Run or reuse every stage, and write `<stage>.nc`, `summary.json` and `report.html` in `out`.
+
+    Each result is saved as soon as it exists, and announced with whether it was reused. If a stage fails, or a
+    gate stops the study, the summary and report cover the stages so far.
     """
     results: dict[str, je.Result] = {}
-    out.mkdir(parents=True, exist_ok=True)
-    try:
-        for name, stage in study.stages.items():
-            with within(f"[stages.{name}]"):
-                result = stage.run(results)
-            result.save(out / f"{name}.nc")
-            results[name] = result
-            announce(name, result)
-    finally:
-        if results:
-            _write(out / "summary.json", json.dumps(summary_of(study, results), indent=2, allow_nan=False))
-            _write(out / "report.html", render_report(study, results))
+    folder, options = Folder(out), options or Options()
+
+    def write_up(stopped: str = "", report: bool = True) -> None:
+        if results or (out / "summary.json").exists():
+            summary = summary_of(study, results) | {"stopped": stopped or None}
+            write_text(out / "summary.json", json.dumps(summary, indent=2, allow_nan=False))
+            if report:
+                write_text(out / "report.html", render_report(study, results, stopped))
+
+    with folder.held():
+        if options.rerun:
+            folder.forget()
+        try:
+            for name, inputs in study.fingerprints().items():
+                stage = study.stages[name]
+                with within(f"[stages.{name}]"):
+                    stored = folder.result(name, inputs)
+                    if stored is None:
+                        with folder.working_on(stage, options.checkpoint_every):
+                            folder.save(name, inputs, result := stage.run(results))
+                    else:
+                        result = stage.restored(stored, results)
+                results[name] = result
+                announce(name, result, stored is not None)
+                if not options.ignore_gates:
+                    require_gate(study, stage, result)
+        except KeyboardInterrupt:
+            write_up("The run was interrupted.", report=False)  # its figures would take seconds
+            raise
+        except Exception as error:
+            try:
+                write_up(str(error))
+            except JaxepiError as second:
+                raise error from second
+            raise
+        write_up()
     return results
+
+
+def require_gate(study: Study, stage: Stage, result: je.Result) -> None:
+    """Stop at a gated stage whose checks did not all pass."""
+    if study.is_gated(stage) and not result.checks.passed:
+        reasons = " ".join(f"{check.name}: {check.detail} {check.remedy}" for check in result.checks.failed)
+        raise GateError(
+            f"Stopped at the gate of [stages.{stage.name}]. {reasons}\n"
+            "To go on regardless, set `gate = false` in that stage or use --ignore-gates."
+        )
 
 
 def summary_of(study: Study, results: Mapping[str, je.Result]) -> dict[str, Any]:
@@ -69,8 +120,3 @@ def _for_json(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def _write(path: Path, text: str) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")

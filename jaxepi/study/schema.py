@@ -61,23 +61,61 @@ class StreamTable(Table):
 
 
 class StageTable(Table):
-    """`[stages.<name>]`: a method, its process, the stage it starts from, and its arguments."""
+    """`[stages.<name>]`: a method, its process, the stage it starts from, its gate, and its arguments."""
 
     method: str
     process: str | None = None
     start: str | None = None
+    gate: bool | None = None
 
 
-class StudyFile(Table):
-    """The whole file."""
+class ProblemTable(Table):
+    """`[problem]`: a function of the zoo, or "file.py:function", that returns a Problem, and its arguments."""
+
+    name: str
+
+
+class DesignTable(Table):
+    """`[batch.design]`: a method, and a list of values or a range for each parameter."""
+
+    method: str = "grid"
+    points: int | None = None
+
+
+class BatchTable(Table):
+    """`[batch]`: what `jaxepi batch` varies."""
+
+    by: str | None = None
+    places: list[Any] | None = None
+    seeds: Any = None
+    scenarios: dict[str, dict[str, Any]] = {}
+    design: DesignTable | None = None
+    save: bool = False
+    files: list[str] = []
+
+
+class Plan(Table):
+    """What every study file has."""
 
     title: str | None = None
     seed: int = 0
+    estimate: dict[str, Any] | list[str] = []
+    stages: Annotated[dict[str, StageTable], pydantic.Field(min_length=1)]
+    batch: BatchTable | None = None
+
+
+class StudyFile(Plan):
+    """A file that spells its problem out."""
+
     model: ModelTable
     data: DataTable
     observe: Annotated[dict[str, StreamTable], pydantic.Field(min_length=1)]
-    estimate: dict[str, Any] | list[str] = []
-    stages: Annotated[dict[str, StageTable], pydantic.Field(min_length=1)]
+
+
+class ReadyStudyFile(Plan):
+    """A file that names a ready problem."""
+
+    problem: ProblemTable
 
 
 def read_text(path: Path) -> str:
@@ -92,12 +130,15 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: line {line} is not UTF-8 text. Save the file as UTF-8.") from None
 
 
-def read_study_file(path: Path) -> StudyFile:
+def read_study_file(path: Path) -> StudyFile | ReadyStudyFile:
     """Read a study file and check its layout."""
     text = read_text(path)
     with within(str(path)):
         try:
-            study = StudyFile.model_validate(tomllib.loads(text))
+            tables = tomllib.loads(text)
+            if "problem" in tables and tables.keys() & {"model", "data", "observe"}:
+                raise InputError("[problem] takes the place of [model], [data] and [observe]. Give one or the others.")
+            study = (ReadyStudyFile if "problem" in tables else StudyFile).model_validate(tables)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}.") from None
         except pydantic.ValidationError as error:
@@ -110,7 +151,9 @@ def read_study_file(path: Path) -> StudyFile:
             cause = first["msg"].removeprefix("Value error, ")
             raise InputError(f"{place}: {cause}" if place else cause) from None
         for name in study.arguments:
-            raise unknown_name("key", name, StudyFile.model_fields)
+            raise unknown_name("key", name, StudyFile.model_fields | ReadyStudyFile.model_fields)
+        for name in study.batch.arguments if study.batch else ():
+            raise unknown_name("key", name, BatchTable.model_fields, "in [batch]")
     return study
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxepi.errors import ComputationError, InputError, require_whole
+from jaxepi.infer.checkpoints import resumable
 from jaxepi.infer.particles.blocks import Rows, block_filter
 from jaxepi.infer.particles.cloud import Cloud, initial_cloud
 from jaxepi.problem.panel import Panel
@@ -94,19 +95,18 @@ def run_filters(problem: Problem, params: Params, particles: int, replicates: in
     kernel, block = block_filter(space, particles, numbers, seed)
 
     def run(replicate: int, advance: Callable[[float], None]) -> Rows:
-        cloud, blocks = start, []
-        for first in range(0, length, block):
+        def one_block(cloud: Cloud, first: int) -> tuple[Cloud, Rows]:
             cloud, rows = kernel(cloud, replicate, first)
             if (fault := rows.fault.first()).happened:
                 raise problem.fault_error(fault, params)
-            blocks.append(
-                rows._replace(states=jax.tree.map(_quantiles, rows.states), means=jax.tree.map(_quantiles, rows.means))
-            )
-            advance(min(block, length - first))
+            states, means = jax.tree.map(_quantiles, (rows.states, rows.means))
+            return cloud, rows._replace(states=states, means=means)
+
+        _, blocks = resumable(("filter", space, seed, replicate), one_block, start, length, advance, block)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *blocks)
 
     with progress("Filtering", replicates * length) as advance:
-        runs = in_parallel(lambda replicate: run(replicate, advance), range(replicates))
+        runs = in_parallel(lambda replicate: run(replicate, advance), range(replicates), numbers * block)
     return jax.tree.map(lambda *parts: np.stack(parts), *runs)
 
 

@@ -9,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxepi.errors import InputError, require_between, require_whole
+from jaxepi.infer.checkpoints import resumable
 from jaxepi.infer.objective import constrain, starting_position
 from jaxepi.infer.optimise import scale_of
 from jaxepi.infer.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud, relative_weights
@@ -120,16 +121,20 @@ def gradient_mle(
         return logliks.mean(), shares[alive].sum(0) / max(alive.sum(), 1)
 
     optimiser = optax.adam(optax.cosine_decay_schedule(learning_rate, iterations, alpha=0.1), b1=0.7, b2=0.9)
-    positions, logliks, state = [first], [], optimiser.init(first)
+
+    def one_step(carry: Any, iteration: int) -> tuple[Any, Any]:
+        position, widths, state = carry
+        loglik, shares = scores(position, iteration)
+        if iteration % 10 == 0:  # the rows' squared scores estimate the information
+            widths = ~fixed / np.sqrt((shares**2).sum(0) + (0.3 * scale_of(first)) ** -2)
+        update, state = optimiser.update(-shares.sum(0), state)
+        position = position + widths * np.asarray(update)
+        return (position, widths, state), (position, loglik)
+
+    inputs = ("gradient", space, transform, particles, discount, learning_rate, iterations, root_seed)
     with progress("Following the gradient", iterations) as advance:
-        for iteration in range(iterations):
-            loglik, shares = scores(positions[-1], iteration)
-            if iteration % 10 == 0:  # the rows' squared scores estimate the information
-                widths = ~fixed / np.sqrt((shares**2).sum(0) + (0.3 * scale_of(first)) ** -2)
-            update, state = optimiser.update(-shares.sum(0), state)
-            positions.append(positions[-1] + widths * np.asarray(update))
-            logliks.append(loglik)
-            advance(1)
+        _, steps = resumable(inputs, one_step, (first, None, optimiser.init(first)), iterations, advance)
+    positions, logliks = [first, *(position for position, _ in steps)], [loglik for _, loglik in steps]
 
     settings = {
         "particles": particles,

@@ -67,7 +67,7 @@ def if2(
     )
     if isinstance(problem, Panel):
         return if2_panel(problem, schedule, starts, particles, replicates, start, seed)
-    require_room(problem, particles, 8)
+    numbers = require_room(problem, particles, 8)
     given = isinstance(starts, Sequence) and not isinstance(starts, str)
     count = require_whole("starts", len(starts) if given else starts)  # type: ignore[arg-type]
     points = [starting_position(problem, problem.transform, each) for each in (starts if given else [start] * count)]  # type: ignore[union-attr]
@@ -87,7 +87,7 @@ def if2(
                 log_mean_exp(searcher.log_likelihoods(settled(means), fold(fold(root_seed, 2), index), replicates)),
             )
 
-        positions, perturbed, clean = map(np.array, zip(*in_parallel(search, range(count)), strict=True))
+        positions, perturbed, clean = map(np.array, zip(*in_parallel(search, range(count), numbers), strict=True))
 
     ends, (logliks, errors) = settled(positions), clean.T
     basins = _basins(searcher, ends, logliks, errors, fold(root_seed, 3), replicates)

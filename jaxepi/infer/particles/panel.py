@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.errors import ComputationError, require_whole
+from jaxepi.infer.checkpoints import resumable
 from jaxepi.infer.mle import estimate_groups
 from jaxepi.infer.objective import constrain, natural_values, starting_position
 from jaxepi.infer.optimise import scale_of
 from jaxepi.infer.particles.estimate import trace_group
 from jaxepi.infer.particles.filter import filtered_at, log_mean_exp, require_room
-from jaxepi.infer.particles.perturbed import Cooling, Searcher, settled
+from jaxepi.infer.particles.perturbed import Cooling, Searcher, settled, traces
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
 from jaxepi.random.seeds import Seed, as_seed, fold
@@ -85,7 +86,7 @@ def if2_panel(
     if not isinstance(starts, Sequence) or isinstance(starts, str):
         starts = [start] * require_whole("starts", starts)
     require_whole("starts", len(starts))
-    require_room(panel.first, particles, 8)
+    numbers = require_room(panel.first, particles, 8)
     points, root = [starting_position(panel, panel.transform, each) for each in starts], as_seed(seed)
     places, columns = [_Place(problem, particles) for problem in panel.problems.values()], _columns(panel)
 
@@ -101,7 +102,8 @@ def if2_panel(
             ]
             return means, perturbed, clean
 
-        positions, perturbed, clean = map(np.array, zip(*in_parallel(search, range(len(points))), strict=True))
+        ended = in_parallel(search, range(len(points)), numbers)
+        positions, perturbed, clean = map(np.array, zip(*ended, strict=True))
 
     ends, logliks, errors = settled(positions), clean[..., 0].sum(1), np.linalg.norm(clean[..., 1], axis=1)
     best = ends[logliks.argmax()].copy()
@@ -140,23 +142,25 @@ def _search(
     advance: Callable[[float], None],
 ) -> tuple[np.ndarray, np.ndarray]:
     visits, generator = np.bincount(columns.ravel()), np.random.default_rng(int(seed))
-    swarm, means, log_likelihoods = np.tile(position, (places[0].particles, 1)), [position], [np.nan]
-    for stretch in schedule:
-        for iteration in range(stretch.iterations):
-            sd = stretch.perturbation * stretch.cooling ** (iteration / 50) * scale_of(position) / np.sqrt(visits)
-            means.append(np.zeros_like(position))
-            log_likelihoods.append(0.0)
-            for place, own in zip(places, columns, strict=True):
-                # Resampling leaves relatives side by side, which must not line up with this place's old order.
-                order = generator.permutation(len(swarm))[:, None]
-                mixed = np.where(visits[own] > 1, swarm[:, own], swarm[order, own])
-                swarm[:, own], mean, log_likelihood = place.one_pass(
-                    mixed, sd[own], generator.integers(2**64, dtype=np.uint64)
-                )
-                means[-1][own] += mean / visits[own]
-                log_likelihoods[-1] += float(log_likelihood)
-            advance(1)
-    return np.array(means), np.array(log_likelihoods)
+    sizes = [each.perturbation * each.cooling ** (index / 50) for each in schedule for index in range(each.iterations)]
+
+    def one_pass(state: Any, index: int) -> tuple[Any, Any]:
+        swarm, generator.bit_generator.state = state[0].copy(), state[1]
+        sd, means, total = sizes[index] * scale_of(position) / np.sqrt(visits), np.zeros_like(position), 0.0
+        for place, own in zip(places, columns, strict=True):
+            # Resampling leaves relatives side by side, which must not line up with this place's old order.
+            order = generator.permutation(len(swarm))[:, None]
+            mixed = np.where(visits[own] > 1, swarm[:, own], swarm[order, own])
+            swarm[:, own], mean, log_likelihood = place.one_pass(
+                mixed, sd[own], generator.integers(2**64, dtype=np.uint64)
+            )
+            means[own] += mean / visits[own]
+            total += float(log_likelihood)
+        return (swarm, generator.bit_generator.state), (means, total)
+
+    inputs = ("panel search", [place.inputs for place in places], columns, sizes)
+    start = np.tile(position, (places[0].particles, 1)), generator.bit_generator.state
+    return traces(position, resumable(inputs, one_pass, start, len(sizes), advance)[1])
 
 
 def _agreement(logliks: np.ndarray, errors: np.ndarray) -> list[Check]:

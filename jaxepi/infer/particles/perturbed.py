@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.infer.checkpoints import resumable
 from jaxepi.infer.optimise import scale_of
 from jaxepi.infer.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud
 from jaxepi.infer.particles.roles import initial_state_roles
@@ -60,6 +61,7 @@ class Searcher:
 
     def __init__(self, problem: Problem, particles: int) -> None:
         self.particles = particles
+        self.inputs = (problem.space, problem.transform, particles)
         self._kernel = _pass.bind(problem.space, problem.transform)
         _, self._only_start = initial_state_roles(problem, problem.transform)
         self._rows = max(stream_rows(problem, observed=True).size, 1)
@@ -76,28 +78,38 @@ class Searcher:
 
         `scales` multiplies each coordinate's perturbations; 0 holds it fixed.
         """
-        swarm, means, log_likelihoods = np.tile(position, (self.particles, 1)), [position], [np.nan]
         sizes = [
             stretch.perturbation * stretch.cooling ** (index / 50)
             for stretch in schedule
             for index in range(stretch.iterations)
         ]
         seeds = np.random.default_rng(int(seed)).integers(2**64, size=len(sizes), dtype=np.uint64)
-        for size, each in zip(sizes, seeds, strict=True):
-            sd = size * scales * scale_of(position)
+
+        def one_pass(swarm: np.ndarray, index: int) -> tuple[np.ndarray, Any]:
+            sd = sizes[index] * scales * scale_of(position)
             swarm, mean, log_likelihood = self._kernel(
-                swarm, sd * self._only_start, sd * ~self._only_start / np.sqrt(self._rows), each
+                swarm, sd * self._only_start, sd * ~self._only_start / np.sqrt(self._rows), seeds[index]
             )
-            means.append(mean)
-            log_likelihoods.append(float(log_likelihood))
-            advance(1)
-        return np.array(means), np.array(log_likelihoods)
+            return swarm, (mean, float(log_likelihood))
+
+        inputs, swarm = ("search", self.inputs, sizes, seeds, scales), np.tile(position, (self.particles, 1))
+        return traces(position, resumable(inputs, one_pass, swarm, len(sizes), advance)[1])
 
     def log_likelihoods(self, position: np.ndarray, seed: Seed, replicates: int) -> np.ndarray:
         """Clean filters: the same kernel with no perturbation at all."""
         swarm = np.tile(position, (self.particles, 1))
         seeds = np.random.default_rng(int(seed)).integers(2**64, size=replicates, dtype=np.uint64)
-        return np.array([float(self._kernel(swarm, 0 * position, 0 * position, each)[2]) for each in seeds])
+
+        def one_filter(_: None, index: int) -> tuple[None, float]:
+            return None, float(self._kernel(swarm, 0 * position, 0 * position, seeds[index])[2])
+
+        return np.array(resumable(("clean", self.inputs, position, seeds), one_filter, None, replicates)[1])
+
+
+def traces(start: np.ndarray, passes: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The means and log-likelihoods of a search, from its start and each pass's pair of them."""
+    means, log_likelihoods = zip((start, np.nan), *passes, strict=True)
+    return np.array(means), np.array(log_likelihoods)
 
 
 def settled(means: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxepi.errors import InputError, require_whole
 from jaxepi.infer.chains import Lengths, run_chains
+from jaxepi.infer.checkpoints import remembered
 from jaxepi.infer.hamiltonian import Tuning
+from jaxepi.infer.particles.filter import require_room
 from jaxepi.infer.particles.gibbs import Gibbs, Replica, gibbs_step
 from jaxepi.infer.particles.latent import recording, require_density
 from jaxepi.infer.particles.marginal import Current, Target
@@ -64,12 +66,14 @@ def pgas(
         name = next(name for name, place in prior.transform.slices.items() if sets_start[place].any())
         raise InputError(f"`{name}` sets the initial state, which the path fixes. Use `marginal_moves=1` or more.")
     space, ends = recording(problem.space)
-    pilot = run_pilot(problem, particles, start, fold(root_seed, 0), copies=len(space.grid) * space.process.longest)  # type: ignore[attr-defined]
+    copies = len(space.grid) * space.process.longest  # type: ignore[attr-defined]
+    pilot = remembered(run_pilot, problem, particles, start, fold(root_seed, 0), copies)
     gibbs = Gibbs(Target(space, prior, pilot.particles), powers, marginal_moves, bool(ancestor_sampling))
     states = [_replicas(gibbs, pilot, each, ~sets_start) for each in pilot.starts(lengths.chains, fold(root_seed, 1))]
 
+    numbers = copies * powers.size * require_room(problem, pilot.particles)
     _, records = run_chains(
-        "Sampling by PGAS", gibbs_step, _retune, gibbs, states, fold(root_seed, 2), lengths, block=25
+        "Sampling by PGAS", gibbs_step, _retune, gibbs, states, fold(root_seed, 2), lengths, 25, numbers
     )
 
     settings = {

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxepi.errors import require_whole
 from jaxepi.infer.chains import Lengths, run_chains
+from jaxepi.infer.checkpoints import remembered
+from jaxepi.infer.particles.filter import require_room
 from jaxepi.infer.particles.marginal import Current, Target, marginal_move
 from jaxepi.infer.particles.pilot import Pilot, run_pilot
 from jaxepi.infer.particles.posterior import draw_record, particle_posterior
@@ -47,14 +49,17 @@ def pmmh(
     lengths, prior, root_seed = Lengths.checked(chains, warmup, draws), problem.prior, as_seed(seed)
     particles = None if particles is None else require_whole("particles", particles)
     rows = len(problem.space.grid)
-    pilot = run_pilot(problem, particles, start, fold(root_seed, 0), copies=rows)
+    pilot = remembered(run_pilot, problem, particles, start, fold(root_seed, 0), rows)
     target = Target(problem.space, prior, pilot.particles)
     states = [
         _State(Current.unfiltered(target, each), pilot.proposal)
         for each in pilot.starts(lengths.chains, fold(root_seed, 1))
     ]
 
-    _, records = run_chains("Sampling by PMMH", _step, _retune, target, states, fold(root_seed, 2), lengths, block=25)
+    numbers = rows * require_room(problem, pilot.particles)
+    _, records = run_chains(
+        "Sampling by PMMH", _step, _retune, target, states, fold(root_seed, 2), lengths, 25, numbers
+    )
 
     facts = layout.provenance(problem, "pmmh", seed, **lengths._asdict(), particles=particles)
     checks = _checks(records["moves"].accepted[..., 0], pilot)

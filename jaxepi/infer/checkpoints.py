@@ -1,0 +1,211 @@
+"""Loops that can be stopped at any moment and taken up again.
+
+A loop's files are named by a fingerprint of all that it depends on. So a method resumes simply by being called
+again: it finds what an identical loop has done, and can never find anything else.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import json
+import numbers
+import os
+import shutil
+import sys
+import time
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxepi.errors import InputError, JaxepiError, JaxepiWarning
+from jaxepi.results.fingerprint import fingerprint
+from jaxepi.results.storage import replacing
+from jaxepi.runtime import is_batched
+
+Output = TypeVar("Output")
+
+EVERY = 10.0
+_WORTH_KEEPING = 0.02  # of the interval: a loop that ends sooner is cheaper to repeat than to store
+
+
+@dataclasses.dataclass
+class Checkpoints:
+    """A folder of checkpoints, and the loops that have used it since it was opened."""
+
+    folder: Path
+    every: float
+    used: set[str] = dataclasses.field(default_factory=set)
+
+    def prune(self) -> None:
+        """Delete the checkpoints of every other loop."""
+        for path in self.folder.glob("*.loop"):
+            if path.name not in self.used:
+                shutil.rmtree(path, ignore_errors=True)
+
+
+_active: contextvars.ContextVar[Checkpoints | None] = contextvars.ContextVar("checkpoints", default=None)
+
+
+@contextlib.contextmanager
+def checkpoints(folder: str | os.PathLike[str], every: float = EVERY) -> Iterator[Checkpoints]:
+    """Within this block, samplers, filters and particle searches save their progress and resume from it.
+
+    The same call then gives exactly the result of an unbroken run. A sampler that is asked for more `draws` goes
+    on from the end of its chains. A call with other data, code, settings or seed starts afresh.
+
+    Args:
+        folder: Where to keep the checkpoints. It may be deleted at any time.
+        every: The seconds between one loop's checkpoints.
+    """
+    token = _active.set(store := Checkpoints(Path(folder), checked_interval(every)))
+    try:
+        yield store
+    finally:
+        _active.reset(token)
+
+
+def checked_interval(every: Any) -> float:
+    """The seconds between checkpoints, or an error."""
+    if isinstance(every, bool) or not isinstance(every, numbers.Real) or not float(every) >= 0:
+        raise InputError(f"The time between checkpoints must be 0 or more seconds, not {every!r}.")
+    return float(every)
+
+
+class _Stretch(NamedTuple):
+    """Steps of a loop from `first` up to `end`: the state after them, and each one's number and record."""
+
+    first: int
+    end: int
+    state: Any
+    records: list[tuple[int, Any]]
+
+
+def resumable(
+    inputs: Any,
+    step: Callable[[Any, int], tuple[Any, Any]],
+    state: Any,
+    count: int,
+    advance: Callable[[float], None] = lambda _: None,
+    block: int = 1,
+    keep: Callable[[Any, int], Any] = lambda record, _: record,
+) -> tuple[Any, list[Any]]:
+    """Run `state, record = step(state, index)` up to `count`, and return the last state and the records.
+
+    Args:
+        inputs: All that `step` depends on but the state. Leave `count` out if the loop may be extended.
+        step: It covers `block` indices, or those that are left. It must not change the state in place.
+        state: The first state. States and records are arrays and numbers in tuples, lists and dicts.
+        count: The number of indices.
+        advance: Told of the indices that are done.
+        block: The indices in a step.
+        keep: `keep(record, index)` is the part of a record to hold in memory. Checkpoints hold all of it.
+    """
+    store, done, kept = _active.get(), 0, []
+    if store is not None:
+        folder = store.folder / f"{fingerprint(inputs, state, jax.default_backend(), is_batched())}.loop"
+        store.used.add(folder.name)
+        while done < count and (saved := _read(folder, done)) and saved.end <= count:
+            kept += [keep(record, index) for index, record in saved.records]
+            done, state = saved.end, saved.state
+        advance(done)
+    unsaved, since = _Stretch(done, done, state, []), time.monotonic()
+    try:
+        for index in range(done, count, block):
+            state, record = step(state, index)
+            kept.append(keep(record, index))
+            advance((end := min(index + block, count)) - index)
+            if store is not None:  # one assignment, so that Ctrl-C cannot come between a state and its record
+                unsaved = _Stretch(unsaved.first, end, state, [*unsaved.records, (index, record)])
+                if time.monotonic() - since >= store.every:
+                    _write(folder, unsaved)
+                    unsaved, since = _Stretch(end, end, state, []), time.monotonic()
+    finally:
+        if store and unsaved.records and time.monotonic() - since >= _WORTH_KEEPING * store.every:
+            _write(folder, unsaved)
+    return state, kept
+
+
+def remembered(function: Callable[..., Output], *arguments: Any) -> Output:
+    """Call a function, unless a checkpoint holds what it gave for these arguments."""
+    return resumable((function, arguments), lambda *_: (function(*arguments), None), None, 1)[0]
+
+
+def _write(folder: Path, stretch: _Stretch) -> None:
+    arrays: list[np.ndarray] = []
+    layout = json.dumps(_described(tuple(stretch), arrays))
+    content = np.frombuffer(b"".join(array.tobytes() for array in arrays), np.uint8)
+    try:
+        with replacing(folder / f"{stretch.first}.npz") as temporary, temporary.open("wb") as file:
+            np.savez_compressed(file, layout=np.frombuffer(layout.encode(), np.uint8), content=content)
+    except JaxepiError as error:
+        cause = getattr(error.__cause__, "strerror", None) or error
+        message = f"Could not write a checkpoint in {folder.parent}: {cause}. The run goes on without it."
+        warnings.warn(message, JaxepiWarning, stacklevel=1)
+
+
+def _read(folder: Path, first: int) -> _Stretch | None:
+    path = folder / f"{first}.npz"
+    if not path.exists():
+        return None
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:  # a zip checks its own CRCs
+            layout, content = json.loads(archive["layout"].tobytes()), archive["content"].tobytes()
+        offset = 0
+
+        def next_array(dtype: str, shape: list[int]) -> np.ndarray:
+            nonlocal offset
+            array = np.frombuffer(content, dtype, int(np.prod(shape)), offset)
+            offset += array.nbytes
+            return array.reshape(shape).copy()
+
+        stretch = _Stretch(*_rebuilt(layout, next_array))
+        if not first == stretch.first < stretch.end:
+            raise ValueError("it holds other steps")
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        LookupError,
+        TypeError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        message = f"The checkpoint {path} is damaged ({error}). That part is computed again."
+        warnings.warn(message, JaxepiWarning, stacklevel=1)
+        return None
+    return stretch
+
+
+def _described(value: Any, arrays: list[np.ndarray]) -> Any:
+    """A pytree as JSON, with its arrays moved to `arrays`."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        arrays.append(np.asarray(value))
+        return ["array", arrays[-1].dtype.str, arrays[-1].shape]
+    if isinstance(value, dict):
+        return ["dict", {name: _described(each, arrays) for name, each in value.items()}]
+    if isinstance(value, list | tuple):
+        kind = type(value)
+        return ["sequence", kind.__module__, kind.__name__, [_described(each, arrays) for each in value]]
+    return ["plain", value]
+
+
+def _rebuilt(layout: Any, next_array: Callable[..., np.ndarray]) -> Any:
+    match layout:
+        case ["plain", value]:
+            return value
+        case ["array", dtype, shape]:
+            return next_array(dtype, shape)
+        case ["dict", dict(items)]:
+            return {name: _rebuilt(each, next_array) for name, each in items.items()}
+        case ["sequence", module, name, items]:
+            # Nothing is imported or called: `tuple.__new__` refuses all but tuples, and skips their constructors.
+            kind, parts = vars(sys.modules[module])[name], [_rebuilt(each, next_array) for each in items]
+            return parts if kind is list else tuple.__new__(kind, parts)
+    raise ValueError("its layout is unknown")

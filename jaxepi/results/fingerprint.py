@@ -1,0 +1,128 @@
+"""A digest of everything that a computation depends on, the user's own code included."""
+
+import dataclasses
+import functools
+import hashlib
+import site
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxepi
+from jaxepi.results.base import Result
+
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+    str(Path(jaxepi.__file__).parent),
+)
+_PLAIN = str | bytes | int | float | complex | slice | range | None
+
+
+def fingerprint(*values: Any) -> str:
+    """A digest that is the same in every process for equal arrays, settings, code and versions.
+
+    The user's classes and functions count by their bytecode and by the globals that they name, so it works in a
+    notebook, where there is no source file. An installed library's count by name.
+    """
+    digest = hashlib.sha256()
+    for piece in _pieces((jaxepi.__version__, jax.__version__, values), ()):
+        digest.update(len(piece).to_bytes(8) + piece)
+    return digest.hexdigest()[:32]
+
+
+def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[bytes]:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
+        yield f"{value.dtype}{value.shape}".encode()
+        yield np.asarray(value).tobytes()
+    elif isinstance(value, _PLAIN):
+        yield repr(value).encode()
+    elif id(value) in within:
+        yield f"cycle {within.index(id(value))}".encode()
+    else:
+        parts = _parts(value)
+        yield f"{type(value).__name__} of {len(parts)}".encode()
+        for part in parts:
+            yield from _pieces(part, (*within, id(value)))
+
+
+def _parts(value: Any) -> list[Any]:
+    """What an object is made of."""
+    if isinstance(value, type):
+        return _class_parts(value)
+    if isinstance(value, types.FunctionType):
+        return _function_parts(value)
+    match value:
+        case Mapping():
+            return list(value.items())
+        case list() | tuple():
+            return list(value)
+        case set() | frozenset():
+            return sorted(map(fingerprint, value))
+        case np.ndarray():
+            return [value.tolist()]
+        case pd.DataFrame() | pd.Series():
+            return [value.to_csv()]
+        case pd.Index():
+            return [value.name, np.asarray(value)]
+        case types.CodeType():
+            return [value.co_code, value.co_consts, value.co_names]
+        case types.ModuleType():
+            file = None if _is_library(value.__name__) else getattr(value, "__file__", None)
+            return [value.__name__, file and Path(file).read_bytes()]
+        case types.MethodType():
+            return [value.__func__, value.__self__]
+        case functools.partial():
+            return [value.func, value.args, value.keywords]
+        case property():
+            return [value.fget]
+        case functools.cached_property():
+            return [value.func]
+        case Result():  # a method takes only the values of the result that it starts from
+            return [getattr(value, "params", None) or value.facts]
+    if dataclasses.is_dataclass(value):
+        return [type(value), *(getattr(value, field.name, None) for field in dataclasses.fields(value))]
+    if hasattr(value, "tree_flatten"):  # NumPyro's objects also hold what they have cached
+        return [type(value), value.tree_flatten()]
+    if hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
+    return [type(value), getattr(value, "__dict__", None) or _text(value)]
+
+
+def _text(value: Any) -> str:
+    return "" if type(value).__repr__ is object.__repr__ and hasattr(value, "__dict__") else repr(value)
+
+
+def _class_parts(kind: type) -> list[Any]:
+    if _is_library(kind.__module__):
+        return [kind.__module__, kind.__qualname__]
+    own = {name: each for name, each in vars(kind).items() if name == "__call__" or not name.startswith(("__", "_abc"))}
+    return [kind.__module__, kind.__qualname__, kind.__bases__, own]
+
+
+def _function_parts(function: types.FunctionType) -> list[Any]:
+    enclosed = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
+    if _is_library(function.__globals__.get("__name__", "")):
+        return [function.__module__, function.__qualname__, enclosed]
+    named = {name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__}
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, named]
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = [name for each in code.co_consts if isinstance(each, types.CodeType) for name in _names(each)]
+    return [*code.co_names, *inner]
+
+
+def _is_library(module: str) -> bool:
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return module in sys.builtin_module_names or (module != "__main__" and file.startswith(_LIBRARIES))

@@ -1,0 +1,33 @@
+"""The methods that a stage may name, and what each may start from."""
+
+from jaxepi.predict.backtest import FITTERS
+
+FITS = ("mle", "least_squares", "if2", "gradient_mle")
+POSTERIORS = ("nuts", "pmmh", "pgas")
+PREDICTORS = (*FITS, *POSTERIORS, "particle_filter")
+
+METHODS: dict[str, tuple[str, ...]] = {
+    "mle": (),
+    "nuts": (),
+    "particle_filter": (),
+    "if2": (),
+    "gradient_mle": (),
+    "pmmh": (),
+    "pgas": (),
+    "generalized_profiling": (),
+    "least_squares": (),
+    "profile": FITS,
+    "bootstrap": ("mle", "least_squares"),
+    "likelihood_surface": ("mle", "least_squares"),
+    "likelihood_ratio_test": FITS,
+    "check_step_size": ("if2", "gradient_mle", "pmmh", "pgas"),
+    "forecast": (*PREDICTORS, "generalized_profiling"),
+    "scenarios": PREDICTORS,
+    "predictive_check": PREDICTORS,
+    "backtest": FITTERS,
+    "compare": PREDICTORS,
+}
+"""Each method that a stage may name. One that takes a result, not a problem, lists the methods that give it."""
+
+HAVE_PARAMS = (*FITS, *POSTERIORS, "generalized_profiling")
+TAKE_PROBLEMS_TOO = ("likelihood_surface", "forecast", "scenarios", "predictive_check", "backtest")

@@ -1,0 +1,33 @@
+"""How far a study or a batch has got. Nothing is fitted, and no result is changed."""
+
+import collections
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxepi.study.batch import Journal, tally
+from jaxepi.study.folder import Folder
+from jaxepi.study.schema import read_study_file
+from jaxepi.study.stages import load_study
+from jaxepi.study.tasks import load_batch
+
+
+def status_lines(source: Path, out: Path) -> Iterator[str]:
+    """What `jaxepi status` prints for the study in `source` and its results in `out`."""
+    folder, is_batch = Folder(out), read_study_file(source / "study.toml").batch is not None
+    is_running = folder.is_held
+    yield f"{'A' if is_running else 'No'} run is writing to {out}."
+    if is_batch:
+        batch = load_batch(source)
+        statuses = Journal(batch, folder).statuses()
+        yield tally(collections.Counter(statuses.get(task.name, "waiting") for task in batch.tasks)) + "."
+        if not (folder.private / "stages").is_dir():
+            return
+    study = load_study(source)
+    for name, inputs in study.fingerprints().items():
+        state, progress = folder.state(name, inputs), folder.progress(name)
+        if state == "finished" and (result := folder.result(name, inputs)):
+            if failed := ", ".join(check.name for check in result.checks.failed):
+                state += f", but failed {'its gate' if study.is_gated(study.stages[name]) else 'checks'}: {failed}"
+        elif progress:
+            state = f"{'running' if is_running else 'unfinished'} ({progress})"
+        yield f"  {name:<{max(map(len, study.stages))}}  {'not run yet' if state == 'absent' else state}"

@@ -1,0 +1,215 @@
+"""The tasks of a batch: planning them, and running one wherever it has been sent."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import itertools
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jaxepi as je
+from jaxepi.errors import InputError, JaxepiError, require_whole, unknown_name
+from jaxepi.results.base import as_bytes
+from jaxepi.results.fingerprint import fingerprint
+from jaxepi.runtime import keep_compiled_code
+from jaxepi.study.build import users_error
+from jaxepi.study.design import design_points, dotted, require_few
+from jaxepi.study.folder import Folder
+from jaxepi.study.methods import POSTERIORS
+from jaxepi.study.pipeline import Study
+from jaxepi.study.places import Places
+from jaxepi.study.report import row_label
+from jaxepi.study.run import GateError, Options, require_gate
+from jaxepi.study.schema import BatchTable, read_study_file, within
+from jaxepi.study.stages import plan_stages, rehearse
+
+_PLACES_TRIED = 5
+
+
+class Task(NamedTuple):
+    """One run of the study. `values` replace the problem's own."""
+
+    place: Any
+    scenario: str | None
+    values: dict[str, Any]
+    seed: int
+
+    @property
+    def name(self) -> str:
+        """A name that depends on nothing else in the batch."""
+        return hashlib.sha256(repr(tuple(self)).encode()).hexdigest()[:16]
+
+
+class Outcome(NamedTuple):
+    """How a task ended ("passed", "failed checks", "stopped" or "error"), why, its rows and its result files."""
+
+    status: str
+    message: str
+    rows: list[dict[str, Any]]
+    files: dict[str, bytes]
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """A study's tasks, the study in its first place, the files that it reads, and a digest of all their inputs."""
+
+    folder: Path
+    table: BatchTable
+    tasks: list[Task]
+    study: Study
+    files: dict[Path, bytes]
+    inputs: str
+
+
+def load_batch(folder: Path) -> Batch:
+    """Read a study with a `[batch]` table, and find the mistakes that all its tasks would meet."""
+    path = folder / "study.toml"
+    file = read_study_file(path)
+    with within(str(path)):
+        if (table := file.batch) is None:
+            raise InputError("there is no [batch] table. Add one, such as [batch] with `seeds = 10`.")
+        places = Places(file, folder, table.by)
+        with within("[batch]"):
+            tasks = _tasks(table, places, file.seed)
+        problem = _first_problem(places, tasks)
+        for task in {tuple(task.values): task for task in tasks}.values():  # a bad value fails only its own task
+            with within("[batch]"):
+                leaves = problem.space.parameters()
+                for name in task.values.keys() - leaves.keys():
+                    raise unknown_name("parameter", name, leaves)
+        study = Study(file.title or folder.resolve().name, "", plan_stages(file, problem, file.seed))
+        rehearse(study.stages)
+        named = {*_file_names(file.model_dump(exclude={"title", "stages", "batch"})), *table.files}
+        for name in table.files:
+            if not (folder / name).is_file():
+                raise InputError(f"[batch]: there is no file {folder / name}.")
+    paths = sorted(Path(os.path.normpath(folder.resolve() / Path(name).expanduser())) for name in named)
+    files = {each: each.read_bytes() for each in paths if os.path.isfile(each)}  # noqa: PTH113 (any text is safe)
+    code = type(problem.model), [type(each) for each in getattr(problem.observe, "values", list)()]
+    settings = file.model_dump(exclude={"title", "batch"}), table.by, table.save
+    inputs = fingerprint(settings, list(files.values()), code)
+    return Batch(
+        folder.resolve(), table, tasks, study, files | {folder.resolve() / path.name: path.read_bytes()}, inputs
+    )
+
+
+def _tasks(table: BatchTable, places: Places, seed: int) -> list[Task]:
+    if table.places is not None and table.by is None:
+        raise InputError("`places` needs `by`: the column of the data, or the problem's argument, that they are of.")
+    names = [None] if table.by is None else places.names() if table.places is None else table.places
+    if isinstance(table.seeds, list):
+        seeds: Any = [require_whole("seeds", each, 0) for each in table.seeds]
+    else:
+        seeds = range(seed, seed + (1 if table.seeds is None else require_whole("seeds", table.seeds)))
+    with within("design"):
+        points = design_points(table.design, seed) if table.design else [{}]
+    scenarios: dict[Any, dict[str, Any]] = {name: dotted(each) for name, each in table.scenarios.items()} or {None: {}}
+    for name, values in scenarios.items():
+        for both in values.keys() & points[0].keys():
+            raise InputError(f"`{both}` is set by the scenario {name!r} and by the design. Set it in one.")
+    require_few(len(names) * len(scenarios) * len(points) * len(seeds))
+    tasks = [
+        Task(place, scenario, scenarios[scenario] | point, each)
+        for place, scenario, point, each in itertools.product(names, scenarios, points, seeds)
+    ]
+    if not tasks:
+        raise InputError("there are no places or no seeds, so nothing to run.")
+    return list({task.name: task for task in tasks}.values())
+
+
+def _first_problem(places: Places, tasks: list[Task]) -> je.Problem:
+    """A mistake that the first few places share is taken to be the study's."""
+    errors = []
+    for place, _ in itertools.islice(itertools.groupby(task.place for task in tasks), _PLACES_TRIED):
+        try:
+            return places.problem(place)
+        except JaxepiError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _file_names(value: Any) -> Iterator[str]:
+    """Every text that may name a file, as in "data.csv", "model.py:Mine" and "read_data('births.csv')"."""
+    if isinstance(value, str):
+        yield from (value, value.rpartition(":")[0], *(match[1] for match in re.findall(r"""(['"])(.+?)\1""", value)))
+    elif isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _file_names(each)
+
+
+class Job:
+    """All that a worker needs to run any task of a batch. It carries the study's files, so no disk need be shared."""
+
+    def __init__(self, batch: Batch, out: Path, options: Options) -> None:
+        self.folder, self.files, self.out, self.options = batch.folder, batch.files, out.resolve(), options
+        self.inputs, self.save, self.version = batch.inputs, batch.table.save, je.__version__
+
+    def __hash__(self) -> int:
+        return hash(self.inputs)
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Job) and self.inputs == other.inputs
+
+
+def run_task(job: Job, task: Task) -> Outcome:
+    """Run one task's stages. Whatever goes wrong is told in the outcome."""
+    results: dict[str, je.Result] = {}
+    rows: list[dict[str, Any]] = []
+    status, message, copy = "passed", "", job.folder
+    own = Folder(job.out).private / "tasks" / task.name
+    try:
+        if job.version != je.__version__:
+            raise JaxepiError(f"A worker has jaxepi {je.__version__}, not {job.version}. Install the same everywhere.")
+        _, places = _unpacked(job)
+        problem, copy = places.problem(task.place), places.folder
+        problem = problem.with_params(task.values) if task.values else problem
+        study = Study("", "", plan_stages(places.file, problem, task.seed))
+        is_shared = own.parents[1].is_dir()  # checkpoints are of use only where the next attempt can see them
+        with je.checkpoints(own, job.options.checkpoint_every) if is_shared else contextlib.nullcontext():
+            for name, stage in study.stages.items():
+                with within(f"[stages.{name}]"):
+                    results[name] = result = stage.run(results)
+                rows += _rows(name, result)
+                status = status if result.checks.passed else "failed checks"
+                if not job.options.ignore_gates:
+                    require_gate(study, stage, result)
+        if not (job.save and any(stage.method in POSTERIORS for stage in study.stages.values())):
+            shutil.rmtree(own, ignore_errors=True)
+    except GateError as error:
+        status, message = "stopped", str(error).partition("\n")[0]
+    except Exception as error:
+        status = "error"
+        message = str(error) if isinstance(error, JaxepiError) else users_error(error, copy) or repr(error)
+    files = {f"{name}.nc": as_bytes(result) for name, result in results.items()} if job.save else {}
+    return Outcome(status, message.replace(str(copy), str(job.folder)), rows, files)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(job: Job) -> tuple[tempfile.TemporaryDirectory[str], Places]:
+    """A worker's own copy of the study, read once for all its tasks."""
+    keep_compiled_code()
+    scratch = tempfile.TemporaryDirectory(prefix="jaxepi-")
+    for path, content in job.files.items():
+        copy = Path(scratch.name, *path.parts[1:])
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(content)
+    folder = Path(scratch.name, *job.folder.parts[1:])
+    file = read_study_file(folder / "study.toml")
+    return scratch, Places(file, folder, file.batch.by if file.batch else None)
+
+
+def _rows(stage: str, result: je.Result) -> list[dict[str, Any]]:
+    """A row for each of the summary's, with the stage's own figures beside it."""
+    facts, table = result.facts, result.summary()
+    shared = {key: facts[key] for key in ("loglik", "loglik_se") if isinstance(facts.get(key), float)}
+    shared["failed_checks"] = ", ".join(check.name for check in result.checks.failed)
+    return [
+        {"stage": stage, "quantity": row_label(label), "summary": cells, **shared}
+        for label, cells in zip(table.index, table.rename(columns=str).to_dict("records"), strict=True)
+    ]

@@ -1,0 +1,129 @@
+import gc
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxepi as je
+from jaxepi import runtime
+from tests.conftest import ROOT
+from tests.examples import boarding_school
+from tests.results.kinds import every_result, kinds
+
+
+@runtime.compiled
+def _affine(slope, value):
+    return {"value": slope * value + 1}
+
+
+def test_tasks_of_unequal_lengths_are_batched_and_keep_their_own_answers(monkeypatch):
+    monkeypatch.setenv("JAXEPI_BATCHED", "1")
+    kernel = _affine.bind(np.array(2))
+
+    def task(steps):
+        value = 0
+        for _ in range(steps):
+            value = kernel(value)["value"]
+        if steps == 11:
+            raise je.InputError("eleven")
+        return int(value)
+
+    assert runtime.in_parallel(task, range(11), numbers=1) == [2**steps - 1 for steps in range(11)]
+    assert list(_affine._jitted) == [True]
+    with pytest.raises(je.InputError, match="eleven"):
+        runtime.in_parallel(task, range(20), numbers=1)
+
+
+def sample(folder):
+    """Save a result of each method that is spread over devices, and print the devices that computed."""
+    used, to_numpy = set(), runtime._to_numpy
+    runtime._to_numpy = lambda leaf: (used.update(getattr(leaf, "devices", set)()), to_numpy(leaf))[1]
+    problem = boarding_school(process=je.ChainBinomial(0.25), model=je.zoo.SIR(beta=1.8, gamma=0.5, population=763))
+    je.particle_filter(problem, 100, 4).save(Path(folder, "filter.nc"))
+    je.if2(problem, starts=4, particles=100, iterations=2, replicates=2).save(Path(folder, "if2.nc"))
+    je.pmmh(problem, chains=4, warmup=25, draws=30, particles=64).save(Path(folder, "pmmh.nc"))
+    print(len(used))
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("batched", ["0", "1"])
+def test_any_number_of_devices_gives_the_same_result(tmp_path, batched):
+    for count in (1, 2 if batched == "1" else 3):
+        flags = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={count}", "JAXEPI_BATCHED": batched}
+        code = f"from tests.test_devices import sample; sample({str(tmp_path / str(count))!r})"
+        finished = subprocess.run(
+            [sys.executable, "-c", code], cwd=ROOT, env=os.environ | flags, stdout=subprocess.PIPE, check=True
+        )
+        assert int(finished.stdout) == count
+    for name in ("filter.nc", "if2.nc", "pmmh.nc"):
+        assert je.load(tmp_path / "1" / name).tree.identical(je.load(tmp_path / str(count) / name).tree)
+
+
+def other_methods():
+    """Reach the kernels that `every_result` does not."""
+    problem = boarding_school(process=je.ChainBinomial(0.25), model=je.zoo.SIR(beta=1.8, gamma=0.5, population=763))
+    model, short = problem.model, {"chains": 2, "warmup": 5, "draws": 5, "particles": 64}
+    for process in (je.ODE(), je.ChainBinomial(0.25), je.TauLeap(0.25), je.Gillespie()):
+        paths = je.simulate(model, process, range(5))
+    je.r0(model)
+    je.rt(model, paths)
+    je.simulate_events(model, je.Gillespie(), [0, 2])
+    je.forecast(je.particle_filter(problem, 8000, 1), 2, draws=20)
+    je.gradient_mle(problem, particles=100, iterations=1, replicates=2)
+    je.predictive_check(boarding_school(), draws=20)
+    je.pgas(problem, **short)
+    posterior = je.pmmh(problem, **short)
+    je.forecast(posterior, 2, draws=20)
+    posterior.r0_summary()
+    posterior.rt()
+
+
+@pytest.mark.validation
+@pytest.mark.filterwarnings("ignore::jaxepi.errors.JaxepiWarning")
+def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, tmp_path):
+    calls, jitted = {}, runtime.Kernel.jitted
+
+    def recording(kernel, batched):
+        def call(static, arrays, rest):
+            variety = (
+                tuple(each for each in static.leaves if callable(each)),
+                re.findall(r"Gillespie|TauLeap|ChainBinomial|ODE", str(static.layout)),
+            )
+            calls.setdefault((kernel, repr(variety)), (static, arrays, rest))
+            return jitted(kernel, batched)(static, arrays, rest)
+
+        return call
+
+    monkeypatch.setattr(runtime.Kernel, "jitted", recording)
+    seen = set()
+    for result in every_result():
+        result.save(tmp_path / "result.nc")
+        loaded = je.load(tmp_path / "result.nc")
+        assert loaded.tree.identical(result.tree)
+        assert (repr(loaded), loaded.checks) == (repr(result), result.checks)
+        seen.add(type(result).__name__)
+    assert seen == kinds()
+    other_methods()
+
+    for (kernel, _), (static, arrays, rest) in calls.items():
+        forms = {False: rest}
+        if kernel.__name__ in ("_run_block", "_pass", "_filter_block"):
+            forms[True] = jax.tree.map(lambda each: np.stack([each, each]), rest)
+        for batched, later in forms.items():
+            plain = jax.jit(jitted(kernel, batched).__wrapped__, static_argnums=0)  # without the CPU's options
+            text = jax.export.export(plain, platforms=["cuda"])(static, arrays, later).mlir_module()
+            assert not re.search(r"custom_call @\w*callback|infeed|outfeed", text), kernel.__name__
+    for module in pkgutil.walk_packages(je.__path__, "jaxepi."):
+        importlib.import_module(module.name)
+    kernels = {
+        each for each in gc.get_objects() if type(each) is runtime.Kernel and each.__module__.startswith("jaxepi")
+    }
+    print(f"{len(kernels)} kernels, lowered in {len(calls)} varieties")
+    assert [(each.__module__, each.__name__) for each in kernels - {kernel for kernel, _ in calls}] == []
