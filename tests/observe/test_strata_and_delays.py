@@ -10,7 +10,8 @@ import jaxepi as je
 from jaxepi.infer.objective import solution
 from jaxepi.model.fields import with_arrays
 from jaxepi.results import layout
-from jaxepi.study.stages import load_study
+from jaxepi.study.build import build_problem
+from jaxepi.study.schema import read_study_file
 from tests.examples import assert_mean_within_error
 from tests.model.test_strata import ALIKE
 
@@ -139,7 +140,7 @@ def test_a_study_file_spells_strata_delays_and_forcing(tmp_path):
         [stages.fit]
         method = "mle"
     """)
-    problem = load_study(tmp_path).stages["fit"].problem
+    problem = build_problem(read_study_file(tmp_path / "study.toml"), tmp_path)
     np.testing.assert_array_equal(layout.observed_data(problem)["cases"], TABLE[["c", "a"]])
     assert problem.params == {"cases.projection.delay.mean": 3}
     assert problem.model.transmissibility(10.0) == pytest.approx(0.1 * np.exp(0.4))

@@ -6,11 +6,11 @@ from scipy.optimize import brentq, fixed_point
 
 import jaxepi as je
 from docs.write_zoo import EXAMPLES, page
+from jaxepi import cli
 from jaxepi.study.expressions import subclasses_in
 from tests.conftest import ROOT
 from tests.data.published import data_folder
 from tests.model.test_reproduction import ENDEMIC, MACDONALD, MALARIA
-from tests.study.test_study import run
 
 EXAMPLE = {type(each).__name__: each for each in EXAMPLES}
 
@@ -87,9 +87,11 @@ def test_each_strain_counts_the_people_whom_it_can_infect():
 
 
 def test_the_command_and_the_page_list_every_model(capsys):
-    assert run("zoo") == 0
+    cli.zoo()
     listed = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
     assert listed == sorted(EXAMPLE) == sorted(subclasses_in(je.zoo, je.Model))
-    assert (run("zoo", "Ebola"), run("zoo", "Ebolla")) == (0, 2)
+    with pytest.raises(je.InputError, match="Did you mean 'Ebola'"):
+        cli.zoo("Ebolla")
+    cli.zoo("Ebola")
     assert "beta_funeral:" in capsys.readouterr().out
     assert (ROOT / "docs" / "zoo.md").read_text(encoding="utf-8") == page(), "Run docs/write_zoo.py."
