@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: demo test lint validate bench install
+.PHONY: demo test lint validate bench notebooks install
 
 demo: $(INSTALLED)
 	$(BIN)/jaxepi run models/boarding_school --out results/boarding_school
@@ -22,6 +22,10 @@ validate: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks
+
+notebooks: $(INSTALLED)
+	$(BIN)/pip install --quiet ipykernel ipywidgets nbclient
+	$(BIN)/python notebooks/run.py
 
 install: $(INSTALLED)
 

@@ -59,7 +59,7 @@ def fifteen_ages(process):
     return je.Problem(
         model=model,
         process=process,
-        data=pd.DataFrame(counts, days[1:], list(model.ages)),
+        data={"cases": pd.DataFrame(counts, days[1:], list(model.ages))},
         t0=0,
         observe={"cases": je.NegativeBinomial(je.Incidence("onset", by="age"), dispersion=10.0, reporting=0.1)},
         estimate={

@@ -59,8 +59,8 @@ def nuts_by_age(run, replicates):
         run,
         "ages",
         250,
-        days=problem.data.index.tolist(),
-        counts=problem.data.to_numpy().tolist(),
+        days=problem.data["cases"].index.tolist(),
+        counts=problem.data["cases"].to_numpy().tolist(),
         mixing=(je.contact_matrix(problem.model.contacts, people) / people).tolist(),
         start=np.concatenate([people - 20, 0 * people, 0 * people + 20]).tolist(),
     )
@@ -73,5 +73,3 @@ def particle_mcmc(run, replicates):
     if python := pypomp_python():
         sizes = {"particles": 64, "warmup": 500, "draws": 2000}
         _beside(ours, run("with_pypomp:boarding_school_pmcmc", python=python, in_bed=IN_BED, **sizes), "pypomp")
-
-
