@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.errors import InputError
+from jaxepi.observe.events import Events
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
@@ -109,6 +110,9 @@ def data_hash(problem: Problem) -> str:
     for name, (times, values, *_) in sorted(problem.schedules.items()):
         present = ~np.isnan(values).reshape(len(times), -1).all(1)
         digest.update(repr((name, problem.clock.to_labels(times[present]).tolist(), values[present].tolist())).encode())
+    if isinstance(problem.observe, Events):  # whose schedules are only a summary
+        events = problem.data if "time" in problem.data else problem.data.reset_index()
+        digest.update(repr((events["time"].tolist(), events["flow"].tolist())).encode())
     return digest.hexdigest()
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxepi as je
+from jaxepi.results.layout import data_hash
 from tests.examples import assert_mean_within_error
 
 SIS = je.zoo.SIS(beta=0.044, gamma=0.017, population=100, initial_infectious=10)
@@ -145,3 +146,7 @@ def test_unrecorded_flows_and_rounded_times_are_warned_of():
         observed(pd.DataFrame({"time": [1.0], "flow": ["infection"]}))
     with pytest.warns(je.JaxepiWarning, match="1 events share a time"):
         observed(table((1, "infection"), (1, "recovery")))
+
+
+def test_events_a_moment_apart_are_different_data():
+    assert len({data_hash(observed(table((time, "infection")))) for time in (1.0, 1.01)}) == 2
