@@ -92,15 +92,16 @@ def _parts(value: Any) -> list[Any]:
             return [getattr(value, "params", None) or value.facts]
     if dataclasses.is_dataclass(value):
         return [type(value), *(getattr(value, field.name, None) for field in dataclasses.fields(value))]
-    if hasattr(value, "tree_flatten"):  # NumPyro's objects also hold what they have cached
+    if hasattr(value, "gather_pytree_data_fields"):  # a NumPyro distribution orders these anew in each process
+        names = (*value.gather_pytree_data_fields(), *value.gather_pytree_aux_fields())
+        return [type(value), {name: vars(value).get(name) for name in sorted(names)}]
+    if hasattr(value, "tree_flatten"):
         return [type(value), value.tree_flatten()]
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
-    return [type(value), getattr(value, "__dict__", None) or _text(value)]
-
-
-def _text(value: Any) -> str:
-    return "" if type(value).__repr__ is object.__repr__ and hasattr(value, "__dict__") else repr(value)
+    # With nothing but its address to go by, an object matches no other, which is the safe mistake.
+    is_address = hasattr(value, "__dict__") and " at 0x" in repr(value)
+    return [type(value), getattr(value, "__dict__", None), None if is_address else repr(value)]
 
 
 def _class_parts(kind: type) -> list[Any]:
@@ -123,6 +124,9 @@ def _names(code: types.CodeType) -> list[str]:
     return [*code.co_names, *inner]
 
 
+@functools.cache
 def _is_library(module: str) -> bool:
     file = getattr(sys.modules.get(module), "__file__", None) or ""
-    return module in sys.builtin_module_names or (module != "__main__" and file.startswith(_LIBRARIES))
+    return module in sys.builtin_module_names or (
+        module != "__main__" and any(map(Path(file).is_relative_to, _LIBRARIES))
+    )

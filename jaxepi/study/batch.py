@@ -116,12 +116,12 @@ class Journal:
             warnings.warn(message, JaxepiWarning, stacklevel=1)
 
         def is_kept(line: bytes) -> bool:
-            entry = _is_whole(line) and json.loads(line[9:])
-            return bool(entry) and (entry["inputs"] == self._batch.inputs or not entry["files"])  # type: ignore[index]
+            entry = json.loads(line[9:]) if _is_whole(line) else {}
+            return bool(entry) and (entry["inputs"] == self._batch.inputs or not entry["files"])
 
         if not all(map(is_kept, self._lines())):
             with replacing(self.path) as temporary, temporary.open("wb") as file:
-                file.writelines(filter(is_kept, self._lines()))
+                file.writelines(line for line in self._lines() if is_kept(line))
 
     def _lines(self) -> Iterator[bytes]:
         with contextlib.suppress(FileNotFoundError), self.path.open("rb") as file:

@@ -56,9 +56,8 @@ class Stage:
         """This stage's stored result, with the problem that `run` leaves attached to it."""
         problem = earlier[self.start].problem if self.start and self.takes_result else self.problem
         if self.method == "particle_filter":
-            problem = problem.with_params(
-                earlier[self.start].params if self.start else self.arguments.get("params", {})
-            )  # type: ignore[attr-defined]
+            given = earlier[self.start] if self.start else self.arguments.get("params", {})
+            problem = problem.with_params(getattr(given, "params", given))
         elif self.method == "least_squares":
             problem = snapshots(problem) if has_events(problem) else problem
             if (estimated := stored.facts["estimated"]) != list(problem.transform.names):

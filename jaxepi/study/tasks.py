@@ -89,7 +89,7 @@ def load_batch(folder: Path) -> Batch:
         for name in table.files:
             if not (folder / name).is_file():
                 raise InputError(f"[batch]: there is no file {folder / name}.")
-    paths = sorted(Path(os.path.normpath(folder.resolve() / Path(name).expanduser())) for name in named)
+    paths = sorted(Path(os.path.normpath(folder.resolve() / name)) for name in named)
     files = {each: each.read_bytes() for each in paths if os.path.isfile(each)}  # noqa: PTH113 (any text is safe)
     code = type(problem.model), [type(each) for each in getattr(problem.observe, "values", list)()]
     settings = file.model_dump(exclude={"title", "batch"}), table.by, table.save

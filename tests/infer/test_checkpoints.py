@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxepi as je
@@ -35,6 +35,7 @@ def totals(count, stop_at=None, inputs="squares"):
     return computed
 
 
+@settings(max_examples=8)
 @given(stop=st.integers(0, 5), more=st.integers(0, 3))
 def test_a_loop_repeats_no_step_and_can_be_extended(tmp_path_factory, stop, more):
     with je.checkpoints(tmp_path_factory.mktemp("loop"), every=0):

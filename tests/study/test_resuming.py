@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from jaxepi.study import report
 from jaxepi.study.folder import Folder
 from jaxepi.study.stages import load_study
 from tests.conftest import ROOT
+from tests.infer.test_checkpoints import watch
 from tests.study.test_prediction_stages import with_stages
 from tests.study.test_study import run
 
@@ -30,6 +32,9 @@ quantity = "beta"
 points = 6
 """
 FILTERS = """
+[stages.first]
+method = "particle_filter"
+process = "ChainBinomial(dt=0.25)"
 [stages.filter]
 method = "particle_filter"
 process = "ChainBinomial(dt=0.25)"
@@ -153,17 +158,19 @@ def test_a_full_disk_loses_no_earlier_result(tmp_path, capsys, monkeypatch):
     assert {path: path.read_bytes() for path in (tmp_path / "results").glob("*.nc*")} == files
 
 
-def test_a_killed_run_goes_on_to_the_unbroken_result(tmp_path, capsys):
+def test_a_killed_run_goes_on_to_the_unbroken_result(tmp_path, capsys, monkeypatch):
     assert run("run", with_stages(tmp_path, FILTERS), "--out", tmp_path / "unbroken") == 0
     process = start("run", tmp_path, "--checkpoint-every", 0)
     try:
-        wait_until(lambda: any(tmp_path.glob("results/**/*.npz")), process)
+        wait_until(lambda: any(tmp_path.glob("results/**/filter/*/*.npz")), process)
     finally:
         process.kill()
         process.wait()
     assert run("status", tmp_path) == 0
-    assert "filter  unfinished" in capsys.readouterr().out
+    assert re.search("first +finished.*\n +filter +unfinished", capsys.readouterr().out)
+    filtered = watch(monkeypatch, "_filter_block")
     assert run("run", tmp_path) == 0
+    assert len(filtered) < 60
     assert_same(tmp_path / "results" / "filter.nc", tmp_path / "unbroken" / "filter.nc")
     assert not any(tmp_path.glob("results/**/*.npz"))
 
@@ -192,7 +199,7 @@ process = "ChainBinomial(dt=0.25)"
 start = "search"
 chains = 2
 warmup = 200
-draws = 1500
+draws = 2500
 particles = 64
 gate = false
 [stages.ahead]
@@ -213,7 +220,7 @@ def test_twenty_kills_at_random_moments_change_nothing(tmp_path):
 
     for number in range(20):
         stop, before = (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT)[number % 4], written()
-        share = {0: 0, 1: 6, 2: 50, 3: 16}[min(len(list(out.glob("*.nc"))), 3)]
+        share = {0: 0, 1: 14, 2: 34, 3: 8}[min(len(list(out.glob("*.nc"))), 3)]
         wanted, seen = 1 + generator.integers(share + 1), set()
         prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
         process = start("run", tmp_path, "--checkpoint-every", 0, prelude=prelude)
@@ -230,6 +237,7 @@ def test_twenty_kills_at_random_moments_change_nothing(tmp_path):
         finally:
             process.kill()
         stopped_in.append(len(list(out.glob("*.nc"))))
+    assert len(set(stopped_in)) >= 3, "the runs did not go on from one another"
     print("Stages finished at each kill:", stopped_in)
     assert run("run", tmp_path) == 0
     for path in (tmp_path / "unbroken").glob("*.nc"):
