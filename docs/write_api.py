@@ -17,8 +17,11 @@ SECTIONS = {
     "Classical estimators": ("classic",),
     "Results": ("results",),
     "Samplers": ("random",),
+    "Long runs": ("runtime", "checkpoint", "checkpoints"),
     "Errors": ("errors",),
 }
+WITH_MEMBERS = ("Model", "Forcing", "Observation", "Delay", "Problem", "Panel")
+INTERNAL = re.compile("_|require_|checked|describe_params|fault_error|in_place|rows|typical|with_checks|with_evidence")
 
 
 def public_objects():
@@ -61,10 +64,11 @@ def entry(name, value):
     parts = [f"### {name}", *([f"`{name}{call}`"] if call else []), text]
     rows = []
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    for member in vars(value) if inspect.isclass(value) else ():
+    shows_members = inspect.isclass(value) and (issubclass(value, je.Result) or name in WITH_MEMBERS)
+    for member in vars(value) if shows_members else ():
         found = inspect.getattr_static(value, member)
         function = getattr(found, "fget", None) or getattr(value, member, None)
-        if member[0] != "_" and member not in fields and inspect.isroutine(function) and function.__doc__:
+        if not INTERNAL.match(member) and member not in fields and inspect.isroutine(function) and function.__doc__:
             shown = member if isinstance(found, property) else member + signature(function)
             rows.append(f"| `{shown}` | {function.__doc__.splitlines()[0].replace('|', '&#124;')} |")
     return "\n\n".join(parts + (["\n".join(["| Member | |", "| --- | --- |", *rows])] if rows else []))
@@ -73,7 +77,8 @@ def entry(name, value):
 def page():
     parts = [
         "# API reference",
-        "`python docs/write_api.py` writes this page from the docstrings. [The zoo](zoo.md) has its own.",
+        "`python docs/write_api.py` writes this page from the docstrings. [The zoo](zoo.md) has its own.\n"
+        "Modules and members that neither it nor the manual names are internal.",
     ]
     for title, packages in SECTIONS.items():
         chosen = {name: each for name, each in public_objects().items() if each.__module__.split(".")[1] in packages}

@@ -9,9 +9,10 @@ import nbformat
 
 def is_progress_bar(output):
     data = output.get("data", {})
-    return "application/vnd.jupyter.widget-view+json" in data or (
-        output.output_type == "display_data" and not data.get("text/plain", "").strip()
-    )
+    if output.output_type != "display_data":
+        return False
+    text = data.get("text/plain", "").strip()
+    return "application/vnd.jupyter.widget-view+json" in data or not text or text.startswith("No such comm")
 
 
 for path in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):

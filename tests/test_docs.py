@@ -5,6 +5,7 @@ import re
 import matplotlib.pyplot as plt
 import pytest
 
+from docs import write_api
 from tests.conftest import ROOT
 from tests.data.published import data_folder
 
@@ -32,3 +33,9 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 def test_a_pages_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", re.sub(r"(?s)```.*?```|`.*?`", "", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_is_current_and_whole():
+    written = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert written == write_api.page(), "Run docs/write_api.py."
+    assert [name for name in write_api.public_objects() if f"### {name}\n" not in written] == []
