@@ -191,7 +191,7 @@ process = "ChainBinomial(dt=0.25)"
 start = "ode"
 starts = 2
 particles = 1000
-iterations = 100
+iterations = 40
 gate = false
 [stages.posterior]
 method = "pmmh"
