@@ -1,11 +1,12 @@
 """jaxepi and its peers, in turn, on the same models, data and precision. Run nothing else meanwhile."""
 
 import argparse
+import functools
 import platform
 
 import jax
 
-from benchmarks import filters, others, samoa, samplers
+from benchmarks import batch, filters, others, samoa, samplers
 from benchmarks.harness import measure
 
 CASES = {
@@ -24,6 +25,7 @@ CASES = {
         samoa.samoa_analysis,
         samoa.samoa_scaling,
         filters.scaling,
+        batch.small_fits,
     )
 }
 
@@ -39,10 +41,7 @@ def main():
     for name in options.cases or CASES:
         for cores in options.cores:
             print(f"\n{CASES[name].__doc__} Cores: {cores}", flush=True)
-
-            def run(contender, cores=cores, **settings):
-                return measure(contender, **{"repeats": options.repeats, "cores": cores} | settings)
-
+            run = functools.partial(measure, repeats=options.repeats, cores=cores)
             CASES[name](run, options.replicates)
 
 

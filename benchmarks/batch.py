@@ -20,7 +20,7 @@ JAXEPI = Path(sys.executable).with_name("jaxepi")
 
 def small_fits(run, replicates, fits=1000, singles=4):
     """1,000 schools' SIR fits from one file: `jaxepi batch` against `jaxepi run` for each."""
-    cores = sorted(os.sched_getaffinity(0))[: run.__defaults__[0] if run else None]
+    cores = sorted(os.sched_getaffinity(0))[: run.keywords["cores"]]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}

@@ -1,10 +1,8 @@
-"""Generalised profiling of the Samoa outbreak, beside CasADi with IPOPT: `python -m benchmarks.samoa [CORES]`."""
+"""Generalised profiling of the Samoa outbreak, beside CasADi with IPOPT."""
 
-import os
 import statistics
-import sys
 
-from benchmarks.harness import compare, measure, peer_python, require_agreement
+from benchmarks.harness import compare, peer_python, require_agreement
 
 POINTS, DRAWS = 3, 10  # of each profile and of the bootstrap, that the peer is timed on
 
@@ -48,10 +46,3 @@ def samoa_scaling(run, replicates):
             f"  {basis} splines: {statistics.median(timing.warm):.3g} s, {first['megabytes']:.3g} MB of arrays, "
             f"{first['steps']} steps in the last three solves, converged: {first['converged']}"
         )
-
-
-if __name__ == "__main__":
-    cores = int(sys.argv[1]) if sys.argv[1:] else len(os.sched_getaffinity(0))
-    for case in (samoa_fit, samoa_analysis, samoa_scaling):
-        print(f"\n{case.__doc__} Cores: {cores}", flush=True)
-        case(lambda contender, **given: measure(contender, **{"repeats": 2, "cores": cores} | given), None)

@@ -156,8 +156,8 @@ def _state_after(space: StateSpace, numbers: Any, params: Params, compartments: 
 def _around_fit(fit: Fit, problem: Problem, future: Future, count: int, generator: np.random.Generator) -> Draws:
     """Parameters in proportion to their likelihood, by importance sampling (as King et al. 2015 weight a design)."""
     transform = problem.transform
-    top = starting_position(problem, transform, fit)
-    vague, clouds = stats.norm(top, _VAGUE * scale_of(top)), list[Cloud]()
+    top, clouds = starting_position(problem, transform, fit), list[Cloud]()
+    vague, mean, root = _first_guess(fit, problem, top)
     filters = _Filters(fit, problem, future, generator) if problem.is_stochastic else None
 
     def log_density(positions: np.ndarray) -> np.ndarray:
@@ -167,11 +167,7 @@ def _around_fit(fit: Fit, problem: Problem, future: Future, count: int, generato
             logliks, clouds[:] = filters.run([constrain(transform, each) for each in positions])
         return np.nan_to_num(logliks, nan=-np.inf, neginf=-np.inf) + vague.logpdf(positions).sum(1)
 
-    root = np.diag(0.05 * scale_of(top))
-    if filters is None:
-        root = curvature(surface_of(Objective(problem.space, transform)), top).root
-        root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(root @ root.T) + np.diag(vague.std() ** -2.0)))
-    mean, root = adapt_normal(log_density, top, root, generator)
+    mean, root = adapt_normal(log_density, mean, root, generator)
     proposed = max(4 * count, 1000) if filters is None else _FILTERS
     steps = stats.multivariate_t(0 * top, df=_DEGREES, seed=generator)
     whitened = steps.rvs(proposed).reshape(proposed, -1)
@@ -189,6 +185,21 @@ def _around_fit(fit: Fit, problem: Problem, future: Future, count: int, generato
         f"The intervals are rough: predict from `{'nuts' if filters is None else 'pmmh'}` instead.",
     )
     return Draws(constrain(transform, positions[chosen]), filters.pick(clouds, chosen) if filters else None, [check])
+
+
+def _first_guess(fit: Fit, problem: Problem, top: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The vague bound on the parameters, and the mean and covariance root of a normal to begin from."""
+    if problem.is_stochastic:
+        return stats.norm(top, _VAGUE * scale_of(top)), top, np.diag(0.05 * scale_of(top))
+    shape = curvature(surface_of(Objective(problem.space, problem.transform)), top)
+    # A poorly known estimate may have run to an edge, as a dispersion does, far from values that fit as well.
+    is_loose = shape.flat | (np.linalg.norm(shape.root, axis=1) > scale_of(top))
+    given = np.asarray(problem.transform.unconstrain(fit.problem.params))
+    centre = np.where(is_loose & np.isfinite(given), given, top)
+    vague = stats.norm(centre, _VAGUE * scale_of(centre))
+    information = np.linalg.inv(shape.root @ shape.root.T) * np.outer(~shape.flat, ~shape.flat)
+    covariance = np.linalg.inv(information + np.diag(vague.std() ** -2.0))
+    return vague, top + covariance @ ((centre - top) / vague.var()), np.linalg.cholesky(covariance)
 
 
 @compiled

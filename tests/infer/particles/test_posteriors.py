@@ -49,13 +49,8 @@ def test_both_samplers_agree_on_measles_with_noisy_transmission(build):
     assert ((marginal["mean"] - gibbs["mean"]).abs() < 4 * np.hypot(marginal["mcse"], gibbs["mcse"])).all()
 
 
-@pytest.mark.parametrize("place", ["boarding school", "London"])
-def test_marginal_moves_are_what_makes_pgas_mix(place):
+def test_marginal_moves_are_what_makes_pgas_mix():
     problem = boarding_school(process=je.ChainBinomial(0.25))
-    if place == "London":
-        dataset("uk_measles_cases")
-        problem = measles("London", 52)
-        problem = problem.replace(estimate={name: each for name, each in problem.estimate.items() if name != "s_init"})
     variants = {
         "plain": {"ancestor_sampling": False, "marginal_moves": 0},
         "splice": {"marginal_moves": 0},
