@@ -79,7 +79,7 @@ class Kernel(Generic[Arguments, Output]):
         """Fix the first arguments once, for a loop of cheap calls. The later ones are all traced."""
         leaves, layout = jax.tree.flatten((args, kwargs))
         static = _Static(layout, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        arrays = [leaves[place] if eqx.is_array(leaves[place]) else None for place in _fixed_order(layout)]
 
         def run(rest: tuple[Any, ...], batched: bool = True) -> Output:
             device = getattr(_worker, "device", None)
@@ -100,13 +100,35 @@ class Kernel(Generic[Arguments, Output]):
             return self._jitted[batched]
 
         def traced(static: _Static, arrays: list[Any], rest: tuple[Any, ...]) -> Output:
-            leaves = [fixed if array is None else array for fixed, array in zip(static.leaves, arrays, strict=True)]
+            placed = dict(zip(_fixed_order(static.layout), arrays, strict=True))
+            leaves = [fixed if placed[place] is None else placed[place] for place, fixed in enumerate(static.leaves)]
             args, kwargs = static.layout.unflatten(leaves)
             function = functools.partial(self._function, *args, **kwargs)
             return jax.vmap(function)(*rest) if batched else function(*rest)
 
         traced.__name__ = traced.__qualname__ = self._function.__name__
         return self._jitted.setdefault(batched, jax.jit(traced, static_argnums=0, compiler_options=_compiler_options()))
+
+
+@functools.cache
+def _fixed_order(layout: Any) -> list[int]:
+    """The leaves' places in an order that every process agrees on, so that kept compiled code is found again.
+
+    NumPyro flattens a distribution in the order of a set of names.
+    """
+
+    def is_distribution(node: Any) -> bool:
+        return hasattr(type(node), "gather_pytree_data_fields")
+
+    def walk(tree: Any) -> Iterator[int]:
+        for node in jax.tree.leaves(tree, is_leaf=is_distribution):
+            if is_distribution(node):
+                yield from walk([vars(node).get(name) for name in sorted(node.gather_pytree_data_fields())])
+            else:
+                yield node
+
+    order = list(walk(layout.unflatten(range(layout.num_leaves))))
+    return order if len(order) == layout.num_leaves else list(range(layout.num_leaves))
 
 
 def compiled(function: Callable[Arguments, Output]) -> Kernel[Arguments, Output]:

@@ -3,6 +3,8 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import jaxepi as je
@@ -61,3 +63,17 @@ def test_importing_switches_float64_on_unless_the_user_has_chosen(setting, expec
         ).stdout.strip()
         == expected
     )
+
+
+def test_a_kernel_with_priors_is_the_same_program_in_every_process(monkeypatch):
+    """NumPyro's order of a distribution's fields changes with Python's hash seed."""
+    programs = set()
+    for fields in (("loc", "scale"), ("scale", "loc")):
+        prior = type("Prior", (dist.Normal,), {"gather_pytree_data_fields": classmethod(lambda _, own=fields: own)})
+        kernel, calls = runtime.compiled(lambda normal: normal.loc - 2 * normal.scale), []
+        jitted = kernel.jitted(False)
+        monkeypatch.setattr(kernel, "jitted", lambda _, calls=calls: lambda *arguments: calls.append(arguments))
+        kernel(prior(np.array(1.0), np.array(3.0)))
+        assert jitted(*calls[0]) == -5
+        programs.add(jitted.lower(*calls[0]).as_text())
+    assert len(programs) == 1
