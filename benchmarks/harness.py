@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parent.parent
 PEERS = Path(os.environ.get("JAXEPI_PEERS", ROOT / ".venv-peers"))
+RUNNING = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
 class Timing(NamedTuple):
@@ -25,25 +26,24 @@ class Timing(NamedTuple):
         return f"first {self.first:.3g} s, warm {statistics.median(self.warm):.3g} s ({spread}), {self.memory:.2f} GB"
 
 
-def peer_python(package):
-    """The Python of an environment that holds `package`, made on first use from the running Python."""
-    folder = PEERS / f"{package}-{sys.version_info.major}.{sys.version_info.minor}"
+def peer_python(package, version=RUNNING):
+    """The Python of an environment that holds `package`, made on first use from a Python of this version."""
+    folder = PEERS / f"{package}-{version}"
     if not (folder / "installed").exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin/python", "-m", "pip", "install", "--quiet", package], check=True)
+        subprocess.run([sys.executable if version == RUNNING else f"python{version}", "-m", "venv", folder], check=True)
+        subprocess.run([folder / "bin/python", "-m", "pip", "install", "--quiet", package, "setuptools<80"], check=True)
         (folder / "installed").touch()
     return folder / "bin/python"
 
 
 def measure(contender, repeats, cores, python=sys.executable, **settings):
     """Time `benchmarks.contenders.<contender>`, written "module:function", on the first `cores` cores."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    pinned = ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     finished = subprocess.run(
-        [python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
+        [*pinned, python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
         cwd=ROOT,
         env=environment,
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
         stdout=subprocess.PIPE,
         check=True,
     )

@@ -41,7 +41,8 @@ def _against_stan(run, case, draws, **data):
     logs = np.log(ours.answers[0]).reshape(3, -1)
     metric = {"centre": logs.mean(1).tolist(), "root": np.linalg.cholesky(np.cov(logs)).tolist()}
     settings = {"case": case, "draws": draws, "tolerance": TOLERANCE} | metric | data
-    _beside(ours, run("with_stan:nuts", python=peer_python("pystan"), **settings), "Stan")
+    python = peer_python("pystan", "3.11")  # its compiled models do not load in Python 3.13
+    _beside(ours, run("with_stan:nuts", python=python, **settings), "Stan")
     return ours
 
 

@@ -37,7 +37,7 @@ def build_problem(study: StudyFile, folder: Path) -> je.Problem:
             observe[name] = _family(table, folder)
     with within("[data]"):
         data = _data(study.data, folder, _columns(model, observe))
-    estimate = study.estimate if isinstance(study.estimate, list) else _priors(study.estimate)
+    estimate = study.estimate if isinstance(study.estimate, list) else priors_of(study.estimate)
     return je.Problem(model, je.ODE(), data, study.data.t0, observe, estimate, time_unit=study.data.time_unit)
 
 
@@ -67,13 +67,13 @@ def check_arguments(
 def _class_named(name: str, kind: str, known: Mapping[str, type], base: type, folder: Path) -> type:
     file, colon, class_name = name.rpartition(":")
     if colon:
-        known = subclasses_in(_import_file(folder / file), base)
+        known = subclasses_in(import_file(folder / file), base)
     if class_name not in known:
         raise unknown_name(kind, class_name, known, f"in {file}" if colon else "")
     return known[class_name]
 
 
-def _import_file(path: Path) -> Any:
+def import_file(path: Path) -> Any:
     """The user's own module. It is run once for each version of its text."""
     if not path.is_file() or path.suffix != ".py":
         raise InputError(f"There is no Python file {path}.")
@@ -162,13 +162,13 @@ def _data(table: DataTable, folder: Path, columns: list[str]) -> Any:
     return je.read_data(source, time=table.time, **arguments)
 
 
-def _priors(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def priors_of(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Priors by dotted name, whether or not the dots were quoted. `true` estimates without a prior."""
     truncated = {name: getattr(dist, name) for name in ("TruncatedNormal", "TruncatedCauchy", "TruncatedDistribution")}
     priors: dict[str, Any] = {}
     for key, text in table.items():
         if isinstance(text, dict):
-            priors |= _priors(text, f"{prefix}{key}.")
+            priors |= priors_of(text, f"{prefix}{key}.")
             continue
         with within(f"[estimate] {prefix}{key}"):
             if text is not True and not isinstance(text, str):

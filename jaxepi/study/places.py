@@ -13,7 +13,7 @@ from jaxepi.data.files import Row
 from jaxepi.data.layout import skip_notes
 from jaxepi.data.table import Table, as_text, is_missing, open_table, square
 from jaxepi.errors import InputError, unknown_name
-from jaxepi.study.build import _import_file, _priors, build_problem, check_arguments
+from jaxepi.study.build import build_problem, check_arguments, import_file, priors_of
 from jaxepi.study.schema import ProblemTable, ReadyStudyFile, StudyFile, within
 
 _OPENING = ("skip_rows", "sheet", "encoding", "delimiter")
@@ -25,7 +25,7 @@ def problem_of(file: StudyFile | ReadyStudyFile, folder: Path, **changes: Any) -
         return build_problem(file, folder)
     with within("[problem]"):
         source, colon, name = file.problem.name.rpartition(":")
-        module = _import_file(folder / source) if colon else je.zoo
+        module = import_file(folder / source) if colon else je.zoo
         known = [each for each, _ in inspect.getmembers(module, inspect.isfunction) if not each.startswith("_")]
         if name not in known:
             raise unknown_name("function", name, known, f"in {source or 'the zoo'}")
@@ -35,7 +35,7 @@ def problem_of(file: StudyFile | ReadyStudyFile, folder: Path, **changes: Any) -
             raise InputError(f"{name} must return a Problem, not a {type(problem).__name__}.")
     if not file.estimate:
         return problem
-    return problem.replace(estimate=file.estimate if isinstance(file.estimate, list) else _priors(file.estimate))
+    return problem.replace(estimate=file.estimate if isinstance(file.estimate, list) else priors_of(file.estimate))
 
 
 class Places:
