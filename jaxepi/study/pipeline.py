@@ -56,7 +56,7 @@ class Stage:
         """This stage's stored result, with the problem that `run` leaves attached to it."""
         problem = earlier[self.start].problem if self.start and self.takes_result else self.problem
         if self.method == "particle_filter":
-            given = earlier[self.start] if self.start else self.arguments.get("params", {})
+            given: Any = earlier[self.start] if self.start else self.arguments.get("params", {})
             problem = problem.with_params(getattr(given, "params", given))
         elif self.method == "least_squares":
             problem = snapshots(problem) if has_events(problem) else problem
