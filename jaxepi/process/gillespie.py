@@ -16,7 +16,7 @@ from jaxepi.process.envelope import SHARES, envelope
 from jaxepi.process.fault import STEP_LIMIT, UNSEEN_PEAK, Fault, initial_fault, rate_fault
 from jaxepi.process.grid import Interval, time_nudge
 from jaxepi.random.seeds import Seed, uniform
-from jaxepi.random.special import log
+from jaxepi.random.special import log_ratio
 
 _FEWEST_STRETCHES = 16  # of an interval, so that a brief change in a quiet period is seen
 _PROPOSALS_PER_STRETCH = 8.0
@@ -114,7 +114,7 @@ class Race:
         else:
             speeds, fault = self._speeds(now, sizes)
             horizon, bound, reach = self.end, _total(speeds), None
-        proposal = now - log(uniform(self.seed, 2 * number)) / jnp.abs(bound)
+        proposal = now - log_ratio(uniform(self.seed, 2 * number)) / jnp.abs(bound)
         proposed = proposal < horizon
         time = jnp.where(proposed, proposal, horizon)
         if self.varies:

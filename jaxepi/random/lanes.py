@@ -14,9 +14,10 @@ from jax.custom_batching import custom_vmap
 from jaxepi.random.seeds import Seed
 
 _TERMS_PER_BLOCK = 8
-_NEGLIGIBLE_TERM = 2.0**-70  # far below the spacing of the uniforms
+_BEYOND_THE_TAIL = 2.0**60  # times the next term: only rounding leaves so much of a uniform unspent
 _GROUP = 32  # lanes that share one slot while the last rejections are retried
-_FEW_LANES = 512
+_FEW_LANES = 256
+_CHUNK = 1280  # lanes whose arrays fit in a core's cache
 
 
 def over_all_lanes(sampler: Callable[..., Array]) -> Callable[[Sequence[tuple[Any, ...]]], list[Array]]:
@@ -26,10 +27,12 @@ def over_all_lanes(sampler: Callable[..., Array]) -> Callable[[Sequence[tuple[An
     it could neither skip a branch that no lane needs nor retry only the rejected lanes.
     """
 
+    in_chunks = jax.jit(functools.partial(_in_chunks, sampler), static_argnums=1)  # traced once for each size
+
     @custom_vmap
     def together(requests: list[tuple[Array, ...]]) -> list[Array]:
         columns = [jnp.concatenate([each.ravel() for each in column]) for column in zip(*requests, strict=True)]
-        draws = sampler(*columns) if columns[0].size else jnp.zeros(0)
+        draws = in_chunks(columns, len(requests)) if columns[0].size else jnp.zeros(0)
         shaped = [request[0] for request in requests]
         pieces = jnp.split(draws, list(itertools.accumulate(each.size for each in shaped))[:-1])
         return [piece.reshape(each.shape) for piece, each in zip(pieces, shaped, strict=True)]
@@ -52,29 +55,39 @@ def over_all_lanes(sampler: Callable[..., Array]) -> Callable[[Sequence[tuple[An
     return draw
 
 
+def _in_chunks(sampler: Callable[..., Array], columns: list[Array], requests: int) -> Array:
+    """On a CPU, draw a chunk at a time. One request's lanes are alike, so its chunks skip the same work."""
+    size = columns[0].size
+    if size <= requests * _FEW_LANES or jax.default_backend() != "cpu":
+        return sampler(*columns)
+    chunks = requests * -(-size // (requests * _CHUNK))
+    padded = [jnp.pad(each, (0, -size % chunks), mode="edge").reshape(chunks, -1) for each in columns]
+    return lax.map(lambda chunk: sampler(*chunk), padded).ravel()[:size]
+
+
 def if_any(lanes: Array, draw: Callable[[], Array], otherwise: Array) -> Array:
     """`where(lanes, draw(), otherwise)`, without calling `draw` when no lane needs it."""
     return lax.cond(lanes.any(), lambda: jnp.where(lanes, draw(), otherwise), lambda: otherwise)
 
 
-def invert(uniform: Array, first_term: Array, ratio: Callable[[Array], Array], lanes: Array) -> Array:
-    """Walk up a distribution on 0, 1, 2, ... until its sum passes `uniform`.
+def invert(scaled: Array, ratio: Callable[[Array], Array], lanes: Array) -> Array:
+    """Walk up a distribution on 0, 1, 2, ... until its sum passes a uniform draw.
 
-    `first_term` is P(0), which must exceed 2⁻⁷⁰, and `ratio(k)` is P(k + 1) / P(k).
+    `scaled` is that draw over P(0), and `ratio(k)` is P(k + 1) / P(k). A lane holds one number, which XLA updates
+    in one pass: what is left of its uniform over the next term, or once it has stopped, minus its count.
     """
 
-    def going(left: Array, term: Array) -> Array:
-        return (left > term) & (term > _NEGLIGIBLE_TERM)
-
-    def block(carry: Any) -> Any:
-        start, count, left, term = carry
+    def block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, state = carry
+        count, left, term = start, state, jnp.ones(())
         for offset in range(_TERMS_PER_BLOCK):
-            count += going(left, term)
             left, term = left - term, term * ratio(start + offset)
-        return start + _TERMS_PER_BLOCK, count, left, term
+            count = jnp.where(left > 0, start + (offset + 1), count)
+        going = (left > 0) & (left < term * _BEYOND_THE_TAIL)
+        return start + _TERMS_PER_BLOCK, jnp.where(going, left / term, jnp.where(state > 0, -count, state))
 
-    start = (jnp.zeros(()), jnp.zeros_like(uniform), uniform, jnp.where(lanes, first_term, 1.0))
-    return lax.while_loop(lambda carry: going(*carry[2:]).any(), block, start)[1]
+    start = (jnp.zeros(()), jnp.where(lanes, scaled, 0.0))
+    return jnp.abs(lax.while_loop(lambda carry: (carry[1] > 0).any(), block, start)[1])
 
 
 def reject(attempt: Callable[..., Array], lanes: Array, seed: Seed, *parameters: Array) -> Array:
@@ -99,13 +112,17 @@ def reject(attempt: Callable[..., Array], lanes: Array, seed: Seed, *parameters:
     bits = np.uint32(1) << np.arange(_GROUP, dtype=np.uint32)
     queue = jnp.where(waiting, bits[:, None], np.uint32(0)).sum(0, dtype=jnp.uint32)
 
-    def short_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        numbers, queue, draws = carry
-        head = queue & -queue
-        lane = lax.population_count(head - 1).astype(int) * groups + jnp.arange(groups)
-        tried = attempt(numbers, *(each.at[lane].get(mode="clip") for each in (seed, *parameters)))
-        accepted = ~jnp.isnan(tried)
-        draws = draws.at[lane].set(tried, mode="drop", unique_indices=True)
-        return jnp.where(accepted, number, numbers + 1), jnp.where(accepted, queue ^ head, queue), draws
+    def lane_at_head(queue: Array) -> Array:
+        return lax.population_count((queue & -queue) - 1).astype(int) * groups + jnp.arange(groups)
 
-    return lax.while_loop(lambda carry: carry[1].any(), short_round, (jnp.full(groups, number), queue, draws))[2]
+    # A try is settled in the next round. Used at once, XLA would compute it again for each use.
+    def short_round(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        numbers, queue, tried, draws = carry
+        draws = draws.at[lane_at_head(queue)].set(tried, mode="drop", unique_indices=True)
+        rejected = jnp.isnan(tried)
+        numbers, queue = jnp.where(rejected, numbers + 1, number), jnp.where(rejected, queue, queue & (queue - 1))
+        lane = lane_at_head(queue)
+        return numbers, queue, attempt(numbers, *(each.at[lane].get(mode="clip") for each in (seed, *parameters))), draws
+
+    retries = (jnp.full(groups, number - 1), queue, jnp.full(groups, jnp.nan), draws)
+    return lax.while_loop(lambda carry: carry[1].any(), short_round, retries)[3]

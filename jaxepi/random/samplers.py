@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxepi.random.lanes import if_any, invert, over_all_lanes, reject
 from jaxepi.random.seeds import Seed, normal, uniform
-from jaxepi.random.special import HALF_LOG_TWO_PI, log, log1p, stirling_remainder_whole, stirling_series
+from jaxepi.random.special import HALF_LOG_TWO_PI, log1p, log_ratio, stirling_remainder_whole, stirling_series
 
 INVERT_BELOW = 16.0
 """Means below this are drawn by inversion. Transformed rejection is valid from 10."""
@@ -23,8 +23,8 @@ def binomials(seed: Seed, n: Array, p: Array) -> Array:
 
     def by_inversion() -> Array:
         odds = rarer / (1 - rarer)
-        none = jnp.exp(n * log1p(-rarer))
-        return invert(uniform(seed), none, lambda k: (n - k) * odds * (1 / (k + 1)), small)
+        scaled = uniform(seed) * jnp.exp(-n * log1p(-rarer))
+        return jnp.minimum(invert(scaled, lambda k: (n - k) * odds * (1 / (k + 1)), small), n)
 
     draws = if_any(small, by_inversion, jnp.full_like(p, jnp.nan))
     draws = if_any(large, lambda: reject(_binomial_attempt, large, seed, n, rarer), draws)
@@ -39,18 +39,17 @@ def _binomial_attempt(number: Array, seed: Seed, n: Array, p: Array) -> Array:
     a = -0.0873 + 0.0248 * b + 0.01 * p
     edge = 0.5 - jnp.abs(u)
     k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
-    hat = (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
+    log_height = log_ratio(v * ((2.83 + 5.1 / b) * spread) * (edge * edge), a + b * (edge * edge))
     mode = jnp.floor((n + 1) * p)
     log_ratio_to_mode = (
-        (k - mode) * log(p * (n - k + 1) / ((1 - p) * (k + 1)))
-        + (mode + 0.5) * log1p((mode - k) / (k + 1))
-        + (n - mode + 0.5) * log1p((k - mode) / (n - k + 1))
-        + stirling_series(mode + 1)
-        + stirling_series(n - mode + 1)
+        (k - mode) * log_ratio(p * (n - k + 1), (1 - p) * (k + 1))
+        + (mode + 0.5) * log_ratio(mode + 1, k + 1)
+        + (n - mode + 0.5) * log_ratio(n - mode + 1, n - k + 1)
+        + (stirling_series(mode + 1) + stirling_series(n - mode + 1))
         - stirling_remainder_whole(k + 1)
         - stirling_remainder_whole(n - k + 1)
     )
-    return jnp.where((k >= 0) & (k <= n) & (log(v * hat) <= log_ratio_to_mode), k, jnp.nan)
+    return jnp.where((k >= 0) & (k <= n) & (log_height <= log_ratio_to_mode), k, jnp.nan)
 
 
 @over_all_lanes
@@ -60,7 +59,7 @@ def poissons(seed: Seed, mean: Array) -> Array:
     large = (mean >= INVERT_BELOW) & (mean <= LARGEST_COUNT)
 
     def by_inversion() -> Array:
-        return invert(uniform(seed), jnp.exp(-mean), lambda k: mean * (1 / (k + 1)), small)
+        return invert(uniform(seed) * jnp.exp(mean), lambda k: mean * (1 / (k + 1)), small)
 
     draws = if_any(small, by_inversion, jnp.full_like(mean, jnp.nan))
     return if_any(large, lambda: reject(_poisson_attempt, large, seed, mean), draws)
@@ -73,10 +72,10 @@ def _poisson_attempt(number: Array, seed: Seed, mean: Array) -> Array:
     a = -0.059 + 0.02483 * b
     edge = 0.5 - jnp.abs(u)
     k = jnp.floor((2 * a / edge + b) * u + mean + 0.43)
-    hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+    log_height = log_ratio(v * (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(k + 1) * (edge * edge), a + b * (edge * edge))
     gap = mean - (k + 1)
-    log_scaled_mass = k * log1p(gap / (k + 1)) - gap - HALF_LOG_TWO_PI - stirling_remainder_whole(k + 1)
-    return jnp.where((k >= 0) & (log(v * hat * jnp.sqrt(k + 1)) <= log_scaled_mass), k, jnp.nan)
+    log_scaled_mass = k * log_ratio(mean, k + 1) - gap - HALF_LOG_TWO_PI - stirling_remainder_whole(k + 1)
+    return jnp.where((k >= 0) & (log_height <= log_scaled_mass), k, jnp.nan)
 
 
 @over_all_lanes
@@ -88,7 +87,7 @@ def log_gammas(seed: Seed, concentration: Array) -> Array:
     valid = (concentration > 0) & jnp.isfinite(concentration)
     boosted = concentration < 1
     draws = reject(_gamma_attempt, valid, seed, jnp.where(boosted, concentration + 1, concentration))
-    log_draws = log(draws) + jnp.where(boosted, log(uniform(seed)) / concentration, 0.0)
+    log_draws = log_ratio(draws) + jnp.where(boosted, log_ratio(uniform(seed)) / concentration, 0.0)
     return jnp.where(valid, log_draws, jnp.nan)
 
 
@@ -98,5 +97,5 @@ def _gamma_attempt(number: Array, seed: Seed, concentration: Array) -> Array:
     d = concentration - 1 / 3
     step = x / jnp.sqrt(9 * d)
     excess = step * (3 + step * (3 + step))  # v − 1, for v = (1 + step)³
-    accepted = (step > -1) & (log(u) < 0.5 * x * x + d * (3 * log1p(step) - excess))
+    accepted = (step > -1) & (log_ratio(u) < 0.5 * x * x + d * (3 * log1p(step) - excess))
     return jnp.where(accepted, d * (1 + step) ** 3, jnp.nan)

@@ -1,13 +1,13 @@
 """Special functions that keep their digits where the textbook forms cancel."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 SERIES_FROM = 10
-_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
@@ -42,32 +42,35 @@ def deviance(count: Array, mean: Array) -> Array:
     """count × log(count / mean) + mean − count for positive arguments, without cancellation."""
     excess = (mean - count) / count
     near = jnp.abs(excess) < 0.5
-    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0.0)), jnp.log(mean / count))
-    return mean - count - count * log_ratio
+    return mean - count - count * jnp.where(near, jnp.log1p(jnp.where(near, excess, 0.0)), jnp.log(mean / count))
 
 
-def log(x: Array) -> Array:
-    """The logarithm of a positive normal float, within two units in the last place.
+def log_ratio(x: Any, y: Any = 1.0) -> Array:
+    """log(x / y) for positive normal floats, to a few units in the last place even when x is near y.
 
-    Some releases of XLA call the C library once for each element. This form vectorises in all of them.
+    Some releases of XLA call the C library once for each logarithm. This form vectorises, with one division.
     """
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # between √½ and √2
-    return exponent.astype(float) * math.log(2) + _twice_artanh((mantissa - 1) / (mantissa + 1))
+    exponent, scaled = _nearest_scaling(x, y)
+    return exponent * math.log(2) + _twice_artanh((x - scaled) / (x + scaled))
 
 
 def log1p(x: Array) -> Array:
-    """log(1 + x) for x > −1, as accurate and as vectorisable as `log`."""
-    bits = lax.bitcast_convert_type(1 + x, jnp.int64)
-    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
-    excess = jnp.where(exponent == 0, x, lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1)
-    return exponent.astype(float) * math.log(2) + _twice_artanh(excess / (excess + 2))
+    """log(1 + x) for x > −1, as accurate and as vectorisable as `log_ratio`."""
+    exponent, scaled = _nearest_scaling(1 + x, 1.0)
+    excess = x - (scaled - 1)
+    return exponent * math.log(2) + _twice_artanh(excess / (excess + 2 * scaled))
+
+
+def _nearest_scaling(x: Any, y: Any) -> tuple[Array, Array]:
+    """A whole number e, and y × 2ᵉ, which is within a factor of 1.5 of x. A float's bits are nearly its logarithm."""
+    bits_x, bits_y = (lax.bitcast_convert_type(jnp.asarray(each, float), jnp.int64) for each in (x, y))
+    exponent = (bits_x - bits_y + 2**51) >> 52
+    return exponent.astype(float), lax.bitcast_convert_type(bits_y + (exponent << 52), jnp.float64)
 
 
 def _twice_artanh(s: Array) -> Array:
-    """log((1 + s) / (1 − s)) for |s| < 0.172, by its series."""
-    total = jnp.full_like(s, 2 / 19)
-    for power in range(17, 0, -2):
+    """log((1 + s) / (1 − s)) for |s| ≤ 0.2, by its series."""
+    total = jnp.full_like(s, 2 / 21)
+    for power in range(19, 0, -2):
         total = 2 / power + total * (s * s)
     return total * s

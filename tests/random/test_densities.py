@@ -103,6 +103,14 @@ def test_chances_sum_to_one(n, p, concentration):
 
 def test_vectorised_logarithms():
     x = np.exp(np.linspace(-700, 700, 10_001))
-    np.testing.assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
+    np.testing.assert_allclose(jax.jit(special.log_ratio)(x), np.log(x), rtol=1e-15)
     x = np.concatenate([x, -x[x < 1]])
     np.testing.assert_allclose(jax.jit(special.log1p)(x), np.log1p(x), rtol=1e-15)
+
+
+def test_the_log_of_a_ratio_keeps_its_digits_near_one():
+    random = np.random.default_rng(0)
+    y = np.floor(np.exp(random.uniform(0, 30, 10_000)))
+    x = y + np.floor(y * np.exp(random.uniform(-30, 3, y.size)))
+    for sign, pair in ((1, (x, y)), (-1, (y, x))):
+        np.testing.assert_allclose(jax.jit(special.log_ratio)(*pair), sign * np.log1p((x - y) / y), rtol=1e-15)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.random import seeds
+from jaxepi.random import lanes, seeds
 from tests.process.checks import LEVEL, p_value
 
 MILLION = 1_000_000
@@ -50,8 +50,8 @@ def test_gamma_is_the_exponential_of_its_logarithm():
 
 
 def test_lanes_and_steps_are_independent():
-    lanes = seeds.split(seeds.as_seed(0), 1000)
-    table = np.asarray(seeds.uniform(seeds.fold(lanes[:, None], jnp.arange(1000))))
+    streams = seeds.split(seeds.as_seed(0), 1000)
+    table = np.asarray(seeds.uniform(seeds.fold(streams[:, None], jnp.arange(1000))))
     tenths = (table * 10).astype(int)
     for first, second in [(tenths[::2], tenths[1::2]), (tenths[:, ::2], tenths[:, 1::2])]:
         assert stats.chisquare(np.bincount((10 * first + second).ravel())).pvalue > LEVEL
@@ -98,3 +98,12 @@ def test_every_style_of_seed_agrees():
 def test_bad_input(arguments, message):
     with pytest.raises(je.InputError, match=message):
         je.random.binomial(*arguments)
+
+
+@pytest.mark.parametrize(("n", "p"), [(1, 0.5), (8, 0.5), (31, 0.5), (1e6, 1.5e-5)])
+def test_inversion_is_the_quantile_function_and_ends_at_the_last_uniform(n, p):
+    uniforms = np.concatenate([[2.0**-53], np.random.default_rng(0).random(1000), [1 - 1e-9, 1 - 2.0**-53]])
+    law = stats.binom(n, p)
+    counts = lanes.invert(uniforms / law.pmf(0), lambda k: (n - k) * p / (1 - p) / (k + 1), uniforms > 0)
+    np.testing.assert_array_equal(counts[:-1], law.ppf(uniforms[:-1]))
+    assert counts[-2] <= counts[-1] < 100
