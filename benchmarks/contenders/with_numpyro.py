@@ -10,7 +10,6 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 
 def boarding_school_nuts(tolerance, in_bed):
     numpyro.enable_x64()
-    numpyro.set_host_device_count(4)
 
     def slope(t, x, rates):
         infection = rates[0] * x[0] * x[1] / 763
@@ -39,6 +38,7 @@ def boarding_school_nuts(tolerance, in_bed):
         num_warmup=1000,
         num_samples=1000,
         num_chains=4,
+        chain_method="sequential",  # as on any one CPU device; "parallel" fails with Diffrax 0.7 on JAX 0.12
         progress_bar=False,
     )
 

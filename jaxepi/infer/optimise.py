@@ -4,6 +4,7 @@ The loop runs in Python around a compiled surface. That costs microseconds a ste
 compilation, since every fit, profile and bootstrap of a problem reuses the same kernel.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +43,11 @@ def _direction(memory: Any, point: Any, gradient: Any) -> tuple[Any, Any]:
     return -direction, ravel_pytree(state)[0]
 
 
+@functools.cache
+def _memory_size(coordinates: int) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_LBFGS.init, np.zeros(coordinates))))
+
+
 def maximise(
     surface: Surface,
     start: np.ndarray,
@@ -55,7 +61,7 @@ def maximise(
     """
     basis = np.diag(scale_of(start)) if basis is None else basis
     point, next_direction = np.zeros(basis.shape[1]), _direction.bind()
-    memory = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_LBFGS.init, point))))
+    memory = np.zeros(_memory_size(point.size))
     here, stalls = Optimum(start, *surface(start), 0), 0
     for _ in range(iterations):
         if np.abs(here.gradient @ basis).max(initial=0) < tolerance or stalls == 3 or here.failures > _MOST_FAILURES:
