@@ -53,13 +53,13 @@ def nuts(run, replicates):
 
 
 def nuts_by_age(run, replicates):
-    """SEIR with 15 ages and 15 streams by NUTS: 4 chains of 250 + 250."""
+    """SEIR with 15 ages and 15 streams by NUTS: 4 chains of 150 + 150."""
     problem = problems.fifteen_ages(je.ODE())
     people = problem.model.population
     _against_stan(
         run,
         "ages",
-        250,
+        150,
         days=problem.data["cases"].index.tolist(),
         counts=problem.data["cases"].to_numpy().tolist(),
         mixing=(je.contact_matrix(problem.model.contacts, people) / people).tolist(),

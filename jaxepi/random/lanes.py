@@ -16,6 +16,7 @@ from jaxepi.random.seeds import Seed
 _TERMS_PER_BLOCK = 8
 _BEYOND_THE_TAIL = 2.0**60  # times the next term: only rounding leaves so much of a uniform unspent
 _GROUP = 32  # lanes that share one slot while the last rejections are retried
+_FEW_LEFT = 12  # with one lane in so many left, those retries cost less than another round on all
 _FEW_LANES = 256
 _CHUNK = 1280  # lanes whose arrays fit in a core's cache
 
@@ -96,7 +97,7 @@ def reject(attempt: Callable[..., Array], lanes: Array, seed: Seed, *parameters:
     Rounds run on all lanes while many are left. The rest are then retried a few at a time.
     """
     size = seed.size
-    few = size // _GROUP if size > _FEW_LANES else 0
+    few = size // _FEW_LEFT if size > _FEW_LANES else 0
 
     def full_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         number, draws = carry
@@ -122,7 +123,12 @@ def reject(attempt: Callable[..., Array], lanes: Array, seed: Seed, *parameters:
         rejected = jnp.isnan(tried)
         numbers, queue = jnp.where(rejected, numbers + 1, number), jnp.where(rejected, queue, queue & (queue - 1))
         lane = lane_at_head(queue)
-        return numbers, queue, attempt(numbers, *(each.at[lane].get(mode="clip") for each in (seed, *parameters))), draws
+        return (
+            numbers,
+            queue,
+            attempt(numbers, *(each.at[lane].get(mode="clip") for each in (seed, *parameters))),
+            draws,
+        )
 
     retries = (jnp.full(groups, number - 1), queue, jnp.full(groups, jnp.nan), draws)
     return lax.while_loop(lambda carry: carry[1].any(), short_round, retries)[3]
