@@ -1,6 +1,5 @@
 """Many small fits: one batch against a process for each."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,22 +12,20 @@ import pandas as pd
 import psutil
 
 import jaxepi as je
-from benchmarks.harness import ROOT, require_agreement
+from benchmarks.harness import ROOT, pinned, plain_environment, require_agreement
 
 JAXEPI = Path(sys.executable).with_name("jaxepi")
 
 
 def small_fits(run, replicates, fits=1000, singles=4):
     """1,000 schools' SIR fits from one file: `jaxepi batch` against `jaxepi run` for each."""
-    cores = sorted(os.sched_getaffinity(0))[: run.keywords["cores"]]
+    cores = run.keywords["cores"]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-        environment["XDG_CACHE_HOME"] = scratch
+        environment = plain_environment(XDG_CACHE_HOME=scratch)
 
         def start(*arguments):
-            command = ["taskset", "--cpu-list", ",".join(map(str, cores)), JAXEPI, *arguments]
-            return subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+            return subprocess.Popen([*pinned(cores), JAXEPI, *arguments], env=environment, stdout=subprocess.DEVNULL)
 
         def alone(school):
             if start("run", folder / str(school)).wait():
@@ -51,12 +48,12 @@ def small_fits(run, replicates, fits=1000, singles=4):
 
         alone(singles)  # not timed, so that the single runs find all their compiled code kept
         began = time.perf_counter()
-        with ThreadPoolExecutor(len(cores)) as pool:
+        with ThreadPoolExecutor(cores) as pool:
             list(pool.map(alone, range(singles)))
         apart = (time.perf_counter() - began) / singles * fits
 
         print(f"  one batch of {fits:,} fits, compilation included: {together:.1f} s")
-        print(f"  a process for each, {len(cores)} at a time, scaled from {singles} runs: {apart:,.0f} s")
+        print(f"  a process for each, {cores} at a time, scaled from {singles} runs: {apart:,.0f} s")
         print(f"    the batch is {apart / together:.1f}× as fast")
         marks = dict.fromkeys(min(memory, key=lambda done: abs(done - share * fits)) for share in (0.1, 0.5, 1))
         print("    memory of all its processes: " + ", ".join(f"{memory[n]:.3f} GB after {n}" for n in marks))

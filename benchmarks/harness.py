@@ -36,14 +36,22 @@ def peer_python(package, version=RUNNING):
     return folder / "bin/python"
 
 
+def pinned(cores):
+    """The start of a command that runs on the first `cores` cores."""
+    return ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
+
+
+def plain_environment(**variables):
+    """This environment without its JAX settings, such as a compilation cache, and with `variables`."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | variables
+
+
 def measure(contender, repeats, cores, python=sys.executable, **settings):
     """Time `benchmarks.contenders.<contender>`, written "module:function", on the first `cores` cores."""
-    pinned = ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     finished = subprocess.run(
-        [*pinned, python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
+        [*pinned(cores), python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
         cwd=ROOT,
-        env=environment,
+        env=plain_environment(),
         stdout=subprocess.PIPE,
         check=True,
     )

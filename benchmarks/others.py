@@ -1,6 +1,5 @@
 """Profiles, exact simulation and the command line."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -8,7 +7,7 @@ import time
 from pathlib import Path
 
 import jaxepi as je
-from benchmarks.harness import compare, peer_python, require_agreement
+from benchmarks.harness import compare, peer_python, plain_environment, require_agreement
 
 
 def niamey(run, replicates):
@@ -35,12 +34,11 @@ def command_line(run, replicates):
     for label, text in {"NUTS alone": nuts_alone, "the demo": study}.items():
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "study.toml").write_text(text)
-            environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
             seconds = []
             for attempt in range(2):
                 began = time.perf_counter()
                 command = [Path(sys.executable).with_name("jaxepi"), "run", folder, "--out", f"{folder}/{attempt}"]
-                subprocess.run(command, env=environment | {"XDG_CACHE_HOME": folder}, check=True, capture_output=True)
+                subprocess.run(command, env=plain_environment(XDG_CACHE_HOME=folder), check=True, capture_output=True)
                 seconds.append(time.perf_counter() - began)
             print(
                 f"  {label}: {seconds[0]:.1f} s, then {seconds[1]:.1f} s ({seconds[1] / seconds[0]:.2f} of the first)"

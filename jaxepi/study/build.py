@@ -37,7 +37,7 @@ def build_problem(study: StudyFile, folder: Path) -> je.Problem:
             observe[name] = _family(table, folder)
     with within("[data]"):
         data = _data(study.data, folder, _columns(model, observe))
-    estimate = study.estimate if isinstance(study.estimate, list) else priors_of(study.estimate)
+    estimate = estimate_of(study.estimate)
     return je.Problem(model, je.ODE(), data, study.data.t0, observe, estimate, time_unit=study.data.time_unit)
 
 
@@ -162,13 +162,18 @@ def _data(table: DataTable, folder: Path, columns: list[str]) -> Any:
     return je.read_data(source, time=table.time, **arguments)
 
 
-def priors_of(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def estimate_of(given: list[str] | Mapping[str, Any]) -> list[str] | dict[str, Any]:
+    """A study's `estimate` as a Problem takes it: a list of names, or priors by name."""
+    return given if isinstance(given, list) else _priors(given)
+
+
+def _priors(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Priors by dotted name, whether or not the dots were quoted. `true` estimates without a prior."""
     truncated = {name: getattr(dist, name) for name in ("TruncatedNormal", "TruncatedCauchy", "TruncatedDistribution")}
     priors: dict[str, Any] = {}
     for key, text in table.items():
         if isinstance(text, dict):
-            priors |= priors_of(text, f"{prefix}{key}.")
+            priors |= _priors(text, f"{prefix}{key}.")
             continue
         with within(f"[estimate] {prefix}{key}"):
             if text is not True and not isinstance(text, str):

@@ -13,7 +13,7 @@ from jaxepi.data.files import Row
 from jaxepi.data.layout import skip_notes
 from jaxepi.data.table import Table, as_text, is_missing, open_table, square
 from jaxepi.errors import InputError, unknown_name
-from jaxepi.study.build import build_problem, check_arguments, import_file, priors_of
+from jaxepi.study.build import build_problem, check_arguments, estimate_of, import_file
 from jaxepi.study.schema import ProblemTable, ReadyStudyFile, StudyFile, within
 
 _OPENING = ("skip_rows", "sheet", "encoding", "delimiter")
@@ -35,7 +35,7 @@ def problem_of(file: StudyFile | ReadyStudyFile, folder: Path, **changes: Any) -
             raise InputError(f"{name} must return a Problem, not a {type(problem).__name__}.")
     if not file.estimate:
         return problem
-    return problem.replace(estimate=file.estimate if isinstance(file.estimate, list) else priors_of(file.estimate))
+    return problem.replace(estimate=estimate_of(file.estimate))
 
 
 class Places:
