@@ -16,8 +16,9 @@ from jaxepi.model.model import Model, declared_state, initial_state
 from jaxepi.model.structure import Structure, structure_of
 from jaxepi.process.base import Move, Process, StochasticProcess
 from jaxepi.process.grid import Grid, rounding_slack
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, as_seed, fold
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 _BATCH = 1024  # replicates whose state fits a core's cache
 

@@ -26,7 +26,10 @@ def test_the_default_matches_scipy():
 
 
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Dopri8(), diffrax.Bosh3(), diffrax.Heun()])
-def test_the_lean_loop_takes_the_same_step_as_diffrax(solver):
+@pytest.mark.parametrize("written_out_up_to", [0, 2])
+def test_the_lean_loop_takes_the_same_step_as_diffrax(solver, written_out_up_to, monkeypatch):
+    monkeypatch.setattr(runge_kutta, "_WRITTEN_OUT_UP_TO", written_out_up_to)
+
     def field(t, y, _=None):
         return jnp.array([jnp.sin(t) - 0.3 * y[0] * y[1], 0.2 * y[0]])
 
@@ -34,6 +37,20 @@ def test_the_lean_loop_takes_the_same_step_as_diffrax(solver):
     lean = jax.jit(lambda: runge_kutta.integrate(solver, field, start, jnp.ones(()), 1e3, 1e3, 1))()
     expected = diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0.0, 1.0, 1.0, start, adjoint=diffrax.ForwardMode())
     np.testing.assert_allclose(lean.state, expected.ys[0], rtol=1e-13)
+
+
+@pytest.mark.parametrize("step", [runge_kutta._looped_step, runge_kutta._written_out_step])
+def test_both_kinds_of_step_estimate_diffraxs_error_and_pass_on_a_nan_from_any_stage(step):
+    solver, start = diffrax.Bosh3(), jnp.array([1.0, 2.0])
+    term = diffrax.ODETerm(lambda t, y, _: t - y**2)
+    expected = solver.step(term, 0.0, 0.25, start, None, solver.init(term, 0.0, 0.25, start, None), False)[1]
+
+    @jax.jit
+    def taken(bad):
+        return step(solver.tableau, lambda t, y: jnp.where(t == bad, jnp.nan, t - y**2), 0.0, start, 0.25)
+
+    np.testing.assert_allclose(taken(-1.0)[1], expected, rtol=1e-11)
+    assert all(np.isnan(taken(0.25 * node)).all() for node in [0.0, *solver.tableau.c])
 
 
 @pytest.mark.parametrize(("solver", "order"), [(diffrax.Euler(), 1), (diffrax.Bosh3(), 3)])
