@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 import jaxepi as je
-from benchmarks.harness import compare, peer_python, plain_environment, require_agreement
+from benchmarks.harness import compare, peer_python, pinned, plain_environment, require_agreement
 
 
 def niamey(run, replicates):
@@ -28,18 +28,16 @@ def gillespie(run, replicates):
 
 
 def command_line(run, replicates):
-    """`jaxepi run` on the boarding school, on all cores: from nothing, then afresh with its compiled code kept."""
+    """`jaxepi run` on the boarding school: from nothing, afresh with its compiled code, and with its results too."""
     study = (Path(__file__).parent.parent / "models" / "boarding_school" / "study.toml").read_text()
     nuts_alone = study.partition("[stages")[0] + '[stages.posterior]\nmethod = "nuts"\n'
     for label, text in {"NUTS alone": nuts_alone, "the demo": study}.items():
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "study.toml").write_text(text)
-            seconds = []
-            for attempt in range(2):
+            seconds, cached = [], plain_environment(XDG_CACHE_HOME=folder)
+            for out in ("first", "second", "second"):
                 began = time.perf_counter()
-                command = [Path(sys.executable).with_name("jaxepi"), "run", folder, "--out", f"{folder}/{attempt}"]
-                subprocess.run(command, env=plain_environment(XDG_CACHE_HOME=folder), check=True, capture_output=True)
+                command = [Path(sys.executable).with_name("jaxepi"), "run", folder, "--out", f"{folder}/{out}"]
+                subprocess.run([*pinned(run.keywords["cores"]), *command], env=cached, check=True, capture_output=True)
                 seconds.append(time.perf_counter() - began)
-            print(
-                f"  {label}: {seconds[0]:.1f} s, then {seconds[1]:.1f} s ({seconds[1] / seconds[0]:.2f} of the first)"
-            )
+            print(f"  {label}:", ", ".join(f"{each:.1f} s ({each / seconds[0]:.2f})" for each in seconds))

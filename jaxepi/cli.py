@@ -1,6 +1,8 @@
 """The command line. Heavy modules are imported inside the commands, so that `--help` is quick."""
 
+import atexit
 import contextlib
+import gc
 import inspect
 import signal
 import sys
@@ -24,6 +26,7 @@ app = cyclopts.App(
 )
 
 _STOPPED_AT_GATE = 3
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # importing and tracing make millions, and hardly any garbage
 
 
 @app.command
@@ -79,6 +82,7 @@ def run(
         rerun: Reuse no earlier result or checkpoint.
         checkpoint_every: The seconds between checkpoints.
     """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     from jaxepi.infer.checkpoints import checked_interval
     from jaxepi.study.run import GateError, Options, run_study
     from jaxepi.study.stages import load_study
@@ -208,6 +212,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # or Python searches every object for garbage on its way out
     earlier = signal.signal(signal.SIGTERM, _terminate)
     try:
         app()
