@@ -1,4 +1,4 @@
-"""How kernels are compiled and run: compiler settings, threads, devices and progress bars."""
+"""How kernels are compiled and run: compiler settings, threads and devices."""
 
 import contextlib
 import contextvars
@@ -6,7 +6,7 @@ import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -29,6 +29,7 @@ _CPU_OPTIONS = {
 }
 _MOST_LANES, _BATCH_NUMBERS = 8, 2**24  # tasks in one batch on an accelerator, and the numbers that they may hold
 _worker = threading.local()  # `rehearsing`; in a pool, `abandoned` and `device`; in a batch, `lockstep`
+_helpers = ThreadPoolExecutor(thread_name_prefix="jaxepi")  # its threads start on first use, and are kept
 
 
 @functools.cache
@@ -240,44 +241,30 @@ def _in_threads(task: Callable[[Item], Output], items: list[Item], threads: list
     return [future.result() for future in futures]
 
 
-_one_bar_at_a_time = threading.Lock()
-watcher: contextvars.ContextVar[Callable[[str, float], None] | None] = contextvars.ContextVar("watcher", default=None)
-"""If set, it is told what the outermost `progress` is doing and the fraction that is done."""
+def _free_cores() -> int:
+    """A task of `in_parallel` has only its own."""
+    return 1 if hasattr(_worker, "abandoned") else cores()
+
+
+def in_shares(kernel: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """`in_parallel` for equal calls of a few milliseconds, where starting and waking threads would show."""
+    _end_rehearsal()
+    size = -(-len(items) // _free_cores())
+
+    def share(first: int) -> list[Output]:
+        return [kernel(item) for item in items[first : first + size]]
+
+    others = [_helpers.submit(share, first) for first in range(size, len(items), size)]
+    return share(0) + [output for other in others for output in other.result()]
 
 
 @contextlib.contextmanager
-def progress(description: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances a bar. Only the outermost shows, and only in a terminal or notebook."""
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
+def compiling_meanwhile(call: Callable[[], Any]) -> Iterator[None]:
+    """Make a short call on a spare core during this block, so that its kernels are compiled by the end.
 
-    console, tell = Console(stderr=True), watcher.get()
-    shown = console.is_terminal or console.is_jupyter
-    if not (shown or tell) or not _one_bar_at_a_time.acquire(blocking=False):
-        yield lambda amount: None
-        return
-    try:
-        bars = Progress(console=console, transient=True)
-        bar = bars.add_task(escape(description), total=total)
-
-        def advance(amount: float) -> None:
-            bars.advance(bar, amount)
-            if tell:
-                tell(description, bars.tasks[0].percentage / 100)
-
-        with bars if shown else contextlib.nullcontext():
-            yield advance
-    finally:
-        _one_bar_at_a_time.release()
-
-
-@contextlib.contextmanager
-def without_bars() -> Iterator[None]:
-    """Show no progress, in a worker that shares its terminal with others."""
-    taken = _one_bar_at_a_time.acquire(blocking=False)
-    try:
-        yield
-    finally:
-        if taken:
-            _one_bar_at_a_time.release()
+    What it returns or raises is dropped: the real call will meet the same.
+    """
+    _end_rehearsal()
+    calls = [_helpers.submit(call)] if _free_cores() > 1 else []
+    yield
+    wait(calls)

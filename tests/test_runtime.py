@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi import runtime
+from jaxepi.progress import progress
 from tests.examples import IN_BED, boarding_school
 
 
@@ -40,9 +42,29 @@ def test_an_error_in_one_task_is_the_one_raised():
         runtime.in_parallel(task, range(50))
 
 
+@pytest.mark.parametrize("cores", [1, 2, 3, 16])
+def test_shares_keep_their_order_and_use_no_more_than_the_cores(cores, monkeypatch):
+    monkeypatch.setenv("JAXEPI_CORES", str(cores))
+    outputs, threads = zip(*runtime.in_shares(lambda item: (item**2, threading.get_ident()), range(7)), strict=True)
+    assert outputs == (0, 1, 4, 9, 16, 25, 36)
+    assert min(cores, 2) <= len(set(threads)) <= cores
+    with pytest.raises(ZeroDivisionError):
+        runtime.in_shares(lambda item: 1 / (item - 6), range(7))
+
+
+def test_a_kernel_compiled_meanwhile_is_not_traced_again_and_errors_wait_for_the_real_call(monkeypatch):
+    monkeypatch.setenv("JAXEPI_CORES", "2")
+    traces = []
+    kernel = runtime.compiled(lambda value: (traces.append(value), 2 * value)[1]).bind()
+    with runtime.compiling_meanwhile(lambda: (kernel(0.0), 1 / 0)):
+        pass
+    assert len(traces) == 1
+    assert (kernel(4.0), len(traces)) == (8, 1)
+
+
 def test_a_progress_bar_shows_on_a_terminal_only(capsys, monkeypatch):
     def shown():
-        with runtime.progress("Working", 2) as advance:
+        with progress("Working", 2) as advance:
             advance(1)
         return capsys.readouterr().err
 

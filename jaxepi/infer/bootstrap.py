@@ -20,13 +20,14 @@ from jaxepi.problem.problem import Problem
 from jaxepi.problem.snapshots import fewest_events, has_events, period
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.events import simulate_events
+from jaxepi.progress import progress
 from jaxepi.random.keys import key_from
 from jaxepi.random.seeds import Seed, as_key, as_seed, fold
 from jaxepi.results import layout
 from jaxepi.results.bootstrap import Bootstrap
 from jaxepi.results.checks import Check
 from jaxepi.results.fit import Fit
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 _MOST_FAILED = 0.02
 _OUTBREAKS = 128  # simulated at a time

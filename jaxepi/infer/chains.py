@@ -12,8 +12,9 @@ from jax import lax
 
 from jaxepi.errors import require_whole
 from jaxepi.infer.checkpoints import resumable
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, fold
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 _PATHS_PER_CHAIN = 250
 

@@ -23,11 +23,12 @@ from jaxepi.infer.optimise import Curvature, Optimum, curvature, maximise, scale
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
+from jaxepi.progress import progress
 from jaxepi.random.seeds import as_seed
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.fit import Fit
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.runtime import in_parallel
 
 _CANDIDATES_PER_START = 12
 _SAME_OPTIMUM = 0.01  # in log-likelihood

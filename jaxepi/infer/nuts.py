@@ -29,7 +29,7 @@ from jaxepi.random.seeds import Seed, as_seed, fold
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.posterior import Posterior
-from jaxepi.runtime import compiled, in_parallel
+from jaxepi.runtime import compiled, compiling_meanwhile, in_parallel
 
 _NEGLIGIBLE_MODE = 12.0  # log posterior mass below that of the best mode
 
@@ -91,14 +91,14 @@ def nuts(
     )
     target = _Target(objective, np.array(target_accept), max_depth)
     numbers = sum(map(np.size, jax.tree.leaves((objective, states[0]))))
-    _, statistics = run_chains(
-        "Sampling by NUTS", _step, retune, target, states, fold(root_seed, 1), lengths, 100, numbers
-    )
+    generate = _generate.bind(objective, tuple(problem.structure.counted), fold(root_seed, 2))
+    with compiling_meanwhile(lambda: for_each_draw(generate, states[0].point.position[None, None])):
+        _, statistics = run_chains(
+            "Sampling by NUTS", _step, retune, target, states, fold(root_seed, 1), lengths, 100, numbers
+        )
 
     positions = statistics.pop("position")
-    by_stream, paths = for_each_draw(
-        _generate.bind(objective, tuple(problem.structure.counted), fold(root_seed, 2)), positions
-    )
+    by_stream, paths = for_each_draw(generate, positions)
     paths = {name: each[:, :: path_stride(lengths.draws)] for name, each in paths.items()}
     facts = layout.provenance(
         problem, "nuts", seed, **lengths._asdict(), target_accept=target_accept, max_depth=max_depth

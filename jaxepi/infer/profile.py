@@ -17,13 +17,14 @@ from jaxepi.infer.particles.perturbed import Searcher
 from jaxepi.infer.quantities import Quantity, quantity_of
 from jaxepi.infer.region import region
 from jaxepi.problem.problem import Problem
+from jaxepi.progress import progress
 from jaxepi.random.seeds import as_seed
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.fit import Fit
 from jaxepi.results.joint_profile import JointProfile
 from jaxepi.results.profile import Profile
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.runtime import in_parallel
 
 _EDGES = ("low", "best", "high")
 

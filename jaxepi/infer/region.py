@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxepi.errors import InputError
 from jaxepi.infer.climber import Climber, Point
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.progress import progress
+from jaxepi.runtime import in_parallel
 
 _GIVE = 0.002  # of a standard error: the spring then costs the log-likelihood next to nothing
 

@@ -15,11 +15,12 @@ from jaxepi.infer.least_squares import maximised
 from jaxepi.model.fields import REAL, check_value
 from jaxepi.problem.elements import Element, elements_of, with_elements
 from jaxepi.problem.problem import Problem
+from jaxepi.progress import progress
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.fit import Fit
 from jaxepi.results.surface import LikelihoodSurface
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 MOST_POINTS = 10**7
 _MOST_LANES = 128

@@ -15,13 +15,14 @@ from jaxepi.predict.forecast import forecast
 from jaxepi.predict.future import origin_of
 from jaxepi.problem.problem import Problem
 from jaxepi.process.grid import rounding_slack
+from jaxepi.progress import progress
 from jaxepi.random.seeds import as_seed
 from jaxepi.results import layout
 from jaxepi.results.backtest import Backtest, backtest_checks
 from jaxepi.results.forecast import Forecast
 from jaxepi.results.scores import scores
 from jaxepi.results.tables import by_element
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.runtime import in_parallel
 
 FITTERS = ("mle", "least_squares", "nuts", "if2", "pmmh", "pgas", "particle_filter", "generalized_profiling")
 _DEFAULT_ORIGINS = 5

@@ -22,6 +22,7 @@ from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, fold
 from jaxepi.results.base import Result
 from jaxepi.results.checks import Check
@@ -30,7 +31,7 @@ from jaxepi.results.fit import Fit
 from jaxepi.results.layout import variable_name
 from jaxepi.results.least_squares import LeastSquares
 from jaxepi.results.posterior import Posterior
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 _VAGUE = 2.5  # the sd, on the log or logit scale, that bounds a parameter on which the data are silent
 _DEGREES = 5  # of the Student t that proposes parameters around a fit

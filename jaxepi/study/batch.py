@@ -14,9 +14,10 @@ import jax
 import pandas as pd
 
 from jaxepi.errors import InputError, JaxepiError, JaxepiWarning, require_whole
+from jaxepi.progress import progress
 from jaxepi.results.storage import replacing
 from jaxepi.results.tables import write_csv
-from jaxepi.runtime import cores, progress
+from jaxepi.runtime import cores
 from jaxepi.study.folder import Folder
 from jaxepi.study.run import Options
 from jaxepi.study.tasks import Batch, Job, Outcome, Task

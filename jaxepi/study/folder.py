@@ -14,8 +14,8 @@ import filelock
 
 import jaxepi as je
 from jaxepi.errors import InputError, JaxepiError, JaxepiWarning
+from jaxepi.progress import watcher
 from jaxepi.results.storage import replacing
-from jaxepi.runtime import watcher
 from jaxepi.study.methods import POSTERIORS
 from jaxepi.study.pipeline import Stage
 

@@ -13,7 +13,8 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from jaxepi.errors import InputError, JaxepiError
-from jaxepi.runtime import cores, without_bars
+from jaxepi.progress import without_bars
+from jaxepi.runtime import cores
 from jaxepi.study.tasks import Job, Outcome, Task, run_task
 
 Outcomes = Generator[tuple[Task, Outcome], None, None]

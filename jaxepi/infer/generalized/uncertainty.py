@@ -11,7 +11,8 @@ from scipy.stats import chi2
 from jaxepi.infer.generalized.criterion import Terms
 from jaxepi.infer.generalized.quantities import Quantity
 from jaxepi.infer.generalized.solver import LEAST_DAMPING, Solution, Solver
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.progress import progress
+from jaxepi.runtime import in_parallel
 
 _STIFFNESS = 30.0  # of the tether, per standard error
 _MOST_POINTS = 30

@@ -12,7 +12,7 @@ from jaxepi.infer.particles.cloud import Cloud, FilterInfo, Outcome, filter_step
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.fault import Fault
 from jaxepi.random.seeds import Seed, fold
-from jaxepi.runtime import compiled, in_parallel
+from jaxepi.runtime import compiled, in_shares
 
 _BLOCK_NUMBERS = 2**20  # the particles that one compiled call returns, for their quantiles
 _LONGEST_BLOCK = 32
@@ -41,7 +41,7 @@ def block_filter(space: StateSpace, particles: int, numbers: int, seed: Seed) ->
     move, join = _move_part.bind(space, size, seed), _join_parts.bind(space, particles, seed)
 
     def kernel(cloud: Cloud, replicate: int, row: int) -> tuple[Cloud, Rows]:
-        parts = in_parallel(lambda first: move(cloud, replicate, row, first), range(0, particles, size))
+        parts = in_shares(lambda first: move(cloud, replicate, row, first), range(0, particles, size))
         return join(parts, replicate, row)
 
     return kernel, 1

@@ -15,12 +15,13 @@ from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.fault import Fault
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, as_seed
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.filtered import PARTICLES_WANTED, Filtered
 from jaxepi.results.layout import QUANTILES
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 MOST_NUMBERS = 2**30
 """The most numbers that a particle method may hold at once for one filter: 8 GiB."""

@@ -20,11 +20,12 @@ from jaxepi.infer.particles.roles import initial_state_roles
 from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
+from jaxepi.progress import progress
 from jaxepi.random.seeds import as_seed, fold
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.stochastic_fit import StochasticFit
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 _FILTERS_PER_STEP = 2
 

@@ -15,11 +15,12 @@ from jaxepi.infer.particles.panel import if2_panel
 from jaxepi.infer.particles.perturbed import PRESETS, Cooling, Searcher, settled
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, as_seed, fold
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.stochastic_fit import StochasticFit
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.runtime import in_parallel
 
 _CANDIDATES_PER_START = 4
 _CLOSE = 2.0  # in log-likelihood, beyond Monte Carlo error

@@ -8,8 +8,9 @@ from scipy.stats import chi2
 from jaxepi.infer.optimise import scale_of
 from jaxepi.infer.particles.filter import log_mean_exp
 from jaxepi.infer.particles.perturbed import PRESETS, Searcher
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, fold
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.runtime import in_parallel
 
 _SPAN = 0.75
 _REPLICATES = 4

@@ -16,12 +16,13 @@ from jaxepi.infer.particles.filter import filtered_at, log_mean_exp, require_roo
 from jaxepi.infer.particles.perturbed import Cooling, Searcher, settled, traces
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, as_seed, fold
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.filtered import PanelFiltered
 from jaxepi.results.stochastic_fit import StochasticFit
-from jaxepi.runtime import in_parallel, progress
+from jaxepi.runtime import in_parallel
 
 _GROUPS = ("replicates", "states", "fitted", "observed_data")
 

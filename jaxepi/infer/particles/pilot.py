@@ -14,8 +14,9 @@ from jaxepi.infer.particles.history import bootstrap_sweep
 from jaxepi.infer.particles.marginal import Target
 from jaxepi.infer.particles.proposal import Proposal
 from jaxepi.problem.problem import Problem
+from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, fold
-from jaxepi.runtime import compiled, in_parallel, progress
+from jaxepi.runtime import compiled, in_parallel
 
 FEWEST_PARTICLES = 64  # fewer would be no faster
 MOST_PARTICLES = 20_000
