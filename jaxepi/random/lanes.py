@@ -16,7 +16,7 @@ from jaxepi.random.seeds import Seed
 _TERMS_PER_BLOCK = 8
 _BEYOND_THE_TAIL = 2.0**60  # times the next term: only rounding leaves so much of a uniform unspent
 _GROUP = 32  # lanes that share one slot while the last rejections are retried
-_FEW_LEFT = 12  # with one lane in so many left, those retries cost less than another round on all
+_FEW_LEFT = 6  # with one lane in so many left, those retries cost less than another round on all
 _FEW_LANES = 256
 _CHUNK = 1280  # lanes whose arrays fit in a core's cache
 

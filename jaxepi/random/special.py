@@ -1,6 +1,7 @@
 """Special functions that keep their digits where the textbook forms cancel."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,10 +15,7 @@ _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 1
 def stirling_series(x: Array) -> Array:
     """log Γ(x) less Stirling's (x − ½) log x − x + ½ log 2π, to double precision for x ≥ 10."""
     inverse = 1 / x
-    total = jnp.full_like(inverse, _SERIES[-1])
-    for coefficient in _SERIES[-2::-1]:
-        total = coefficient + total * (inverse * inverse)
-    return total * inverse
+    return inverse * _polynomial(_SERIES, inverse * inverse)
 
 
 def stirling_remainder(x: Array) -> Array:
@@ -70,7 +68,12 @@ def _nearest_scaling(x: Any, y: Any) -> tuple[Array, Array]:
 
 def _twice_artanh(s: Array) -> Array:
     """log((1 + s) / (1 − s)) for |s| ≤ 0.2, by its series."""
-    total = jnp.full_like(s, 2 / 21)
-    for power in range(19, 0, -2):
-        total = 2 / power + total * (s * s)
-    return total * s
+    return s * (2 + s * s * _polynomial([2 / power for power in range(3, 23, 2)], s * s))
+
+
+def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Σ cᵢ xⁱ by Estrin's scheme, whose products do not wait for one another as Horner's do."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [coefficients[at : at + 2] for at in range(0, len(coefficients), 2)]
+    return _polynomial([pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs], x * x)
