@@ -52,9 +52,12 @@ def measure(contender, repeats, cores, python=sys.executable, **settings):
         [*pinned(cores), python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
         cwd=ROOT,
         env=plain_environment(),
-        stdout=subprocess.PIPE,
-        check=True,
+        capture_output=True,  # Stan's progress would bury the results.
+        text=True,
+        check=False,
     )
+    if finished.returncode:
+        raise SystemExit(f"{contender} failed with status {finished.returncode}:\n{finished.stderr}")
     return Timing(**json.loads(finished.stdout.splitlines()[-1]))
 
 
