@@ -46,12 +46,12 @@ def plain_environment(**variables):
     return {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | variables
 
 
-def measure(contender, repeats, cores, python=sys.executable, **settings):
+def measure(contender, repeats, cores, python=sys.executable, device_per_core=False, **settings):
     """Time `benchmarks.contenders.<contender>`, written "module:function", on the first `cores` cores."""
     finished = subprocess.run(
         [*pinned(cores), python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
         cwd=ROOT,
-        env=plain_environment(),
+        env=plain_environment(JAX_NUM_CPU_DEVICES=str(cores)) if device_per_core else plain_environment(),
         capture_output=True,  # Stan's progress would bury the results.
         text=True,
         check=False,

@@ -7,7 +7,7 @@ from arviz_stats.base import array_stats
 
 import jaxepi as je
 from benchmarks import problems
-from benchmarks.filters import pypomp_python
+from benchmarks.filters import pypomp_runner
 from benchmarks.harness import compare, peer_python, require_agreement
 
 TOLERANCE = 1e-6
@@ -71,6 +71,6 @@ def particle_mcmc(run, replicates):
     """The boarding school chain binomial by PMMH: 4 chains of 500 + 2,000, with 64 particles."""
     ours = run("ours:boarding_school_pmmh")
     print(f"  jaxepi, {_described(ours)}: {ours}")
-    if python := pypomp_python():
+    if run_pypomp := pypomp_runner(run):
         sizes = {"particles": 64, "warmup": 500, "draws": 2000}
-        _beside(ours, run("with_pypomp:boarding_school_pmcmc", python=python, in_bed=IN_BED, **sizes), "pypomp")
+        _beside(ours, run_pypomp("with_pypomp:boarding_school_pmcmc", in_bed=IN_BED, **sizes), "pypomp")

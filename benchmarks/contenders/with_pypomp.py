@@ -1,5 +1,7 @@
 """pypomp: its own He et al. model ("001", with alpha and deaths), and the boarding school with its fast samplers."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +19,12 @@ def _london(float64):
 
 
 def london_filter(particles, replicates, float64):
-    london, _ = _london(float64)
+    london, estimates = _london(float64)
+    copies = math.gcd(replicates, jax.device_count())  # It shares out sets of parameters, and not replicates.
+    theta = pypomp.PompParameters([estimates] * copies)
 
     def run(seed):
-        london.pfilter(J=particles, reps=replicates, key=jax.random.key(seed))
+        london.pfilter(J=particles, reps=replicates // copies, theta=theta, key=jax.random.key(seed))
         return london.results_history[-1].logLiks.to_numpy().ravel().tolist()
 
     return run
