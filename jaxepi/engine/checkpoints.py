@@ -32,7 +32,7 @@ from jaxepi.runtime.hardware import devices
 Output = TypeVar("Output")
 
 EVERY = 10.0
-_FORMAT = 2  # raise it when a loop's state, records or draws change, so that its older checkpoints are not found
+_FORMAT = 3  # raise it when a loop's state, records or draws change, so that its older checkpoints are not found
 _STRANDS = 64
 _WORTH_KEEPING = 0.02  # of the interval: a loop that ends sooner is cheaper to repeat than to store
 

@@ -54,11 +54,12 @@ def pmmh(
         draws: Steps of each chain that are kept.
         seed: An int or a JAX key.
         particles: Particles in each filter. By default, enough for a log-likelihood variance of about 1.4 at
-            the posterior's centre, or 0.7 if it is `screened`, and at least 64.
+            the posterior's centre, or 0.9 if it is `screened`, and at least 64.
         start: Where to begin looking for the posterior: a dict of values, or an earlier result.
         guided: Whether the filters follow a guide. By default a pilot chooses.
-        screened: Whether proposals come from Hamiltonian moves on the posterior of `Moments`, which filters then
-            accept or reject (Christen & Fox 2005). The posterior is exact either way. By default, large problems are.
+        screened: Whether the chain makes Hamiltonian moves on the posterior of `Moments`, and stays at each point for
+            as long as a filter's weight says (Andral et al. 2024). That takes about one filter for three steps. The
+            posterior is exact either way. By default, large problems are screened.
     """
     problem.require_stochastic("pmmh")
     problem.require_estimates("pmmh")

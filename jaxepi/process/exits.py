@@ -47,7 +47,7 @@ def draw_step(
     counter = itertools.count(1)
 
     def request(*arguments: Array) -> tuple[Array, ...]:
-        return split(fold(seed, next(counter)), arguments[0].shape), *arguments
+        return split(seed, arguments[0].shape, next(counter)), *arguments
 
     def total(names: list[str]) -> Array:
         return sum((exit_hazard[name] for name in names[1:]), exit_hazard[names[0]])

@@ -6,7 +6,7 @@ from jax import Array
 from jaxepi.model.model import Flow
 from jaxepi.random.densities import log_gamma_of_log
 from jaxepi.random.samplers import log_gammas
-from jaxepi.random.seeds import Seed, fold, split
+from jaxepi.random.seeds import Seed, split
 
 _NOBODY_SPARED = 50.0  # a hazard
 
@@ -24,9 +24,7 @@ def concentrations(flows: dict[str, Flow], dt: Array) -> dict[str, tuple[Array, 
 def draw_log_noise(flows: dict[str, Flow], dt: Array, seed: Seed) -> dict[str, Array]:
     """The log of each noisy rate's multiplier over one step. The multiplier has mean 1 and variance σ²/dt."""
     noisy = concentrations(flows, dt)
-    draws = log_gammas(
-        [(split(fold(seed, index), shape.shape), shape) for index, (_, shape) in enumerate(noisy.values())]
-    )
+    draws = log_gammas([(split(seed, shape.shape, part), shape) for part, (_, shape) in enumerate(noisy.values())])
     return {
         name: jnp.where(on, draw - jnp.log(shape), 0.0)
         for (name, (on, shape)), draw in zip(noisy.items(), draws, strict=True)

@@ -17,7 +17,7 @@ from jaxepi.process.sources import by_source, exits_and_entries
 from jaxepi.random.draw import Push
 from jaxepi.random.special import log1p
 
-_MOST_NOISE = 0.5  # a gamma's rate must stay above 0, and its weight's variance finite
+_NOISE_TILTS = (-2.0, 0.7)  # a gamma's rate must stay above 0, and its tail not far lighter than the true one
 
 
 class Tilt(NamedTuple):
@@ -34,13 +34,20 @@ class Tilt(NamedTuple):
     draws: tuple[Push, ...] = ()
 
     @classmethod
-    def of(cls, counts: Counts, flows: dict[str, Flow], compartments: Compartments, dt: Array) -> Self:
-        """The tilt of the counts, and of the noise by as much as it raises them."""
+    def of(
+        cls, counts: Counts, flows: dict[str, Flow], compartments: Compartments, dt: Array, narrowings: Counts
+    ) -> Self:
+        """The tilt of the counts, and of the noise by as much as it raises them.
+
+        `narrowings` has the share of each noise's variance that the later data would take away.
+        """
         noise = {}
         for name, (on, shape) in concentrations(flows, dt).items():
             flow = flows[name]
             gain = jnp.expm1(counts[name]) * flow.rate * dt * at_risk(flow, compartments)
-            noise[name] = jnp.where(on, jnp.clip(gain / shape, -_MOST_NOISE, _MOST_NOISE), 0.0)
+            noise[name] = jnp.where(
+                on, jnp.clip(_gamma_tilt(gain / shape, shape, narrowings[name]), *_NOISE_TILTS), 0.0
+            )
         return cls(counts, noise)
 
     def log_noise(self, drawn: dict[str, Array]) -> dict[str, Array]:
@@ -74,3 +81,13 @@ class Tilt(NamedTuple):
         for name, (_, shape) in concentrations(flows, dt).items():
             terms.append(-shape * (log1p(-self.noise[name]) + self.noise[name] * jnp.exp(log_noise[name])))
         return sum((term.sum() for term in terms), jnp.zeros(()))
+
+
+def _gamma_tilt(slope: Array, shape: Array, narrowing: Array) -> Array:
+    """The tilt of a gamma that comes nearest to a parabola, given the one that would serve a normal.
+
+    It is the parabola's least-squares slope under the tilted gamma itself, whose long upper tail lowers it.
+    """
+    bend = narrowing / (1 - narrowing)
+    half = (1 - slope / (1 - narrowing) - bend) / 2
+    return 1 - half - jnp.sqrt(half**2 + bend * (1 + 1 / shape))

@@ -1,5 +1,4 @@
 """Exact, fast random draws and stable log densities.
-from jaxepi.random.seeds import SeedLike
 
 The samplers work under `jit` and `vmap`, and return float64 so that an invalid argument can give NaN.
 """
@@ -20,7 +19,7 @@ Shape = int | Sequence[int] | None
 
 
 def binomial(key: seeds.SeedLike, n: ArrayLike, p: ArrayLike, shape: Shape = None) -> Array:
-    """Successes in `n` trials of probability `p`: inversion, or BTRS (Hörmann 1993) for large means.
+    """Successes in `n` trials of probability `p`, by inversion.
 
     `key` is a JAX key or an int. `shape` defaults to that of the arguments.
     """
@@ -28,7 +27,7 @@ def binomial(key: seeds.SeedLike, n: ArrayLike, p: ArrayLike, shape: Shape = Non
 
 
 def poisson(key: seeds.SeedLike, mean: ArrayLike, shape: Shape = None) -> Array:
-    """Poisson counts: inversion, or PTRS (Hörmann 1993) for large means."""
+    """Poisson counts, by inversion."""
     return _draw(samplers.poissons, key, shape, mean)
 
 

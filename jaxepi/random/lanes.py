@@ -19,10 +19,11 @@ Carry = TypeVar("Carry")
 
 _ROUNDS_PER_LOOK = 4
 _TERMS_PER_BLOCK = 8
-_BEYOND_THE_TAIL = 2.0**60  # times the next term: only rounding leaves so much of a uniform unspent
+_BEYOND_THE_TAIL = 2.0**60  # times the next, falling term: only rounding leaves so much of a uniform unspent
 _GROUP = 32  # lanes that share one slot while the last rejections are retried
 _FEW_LEFT = 6  # with one lane in so many left, those retries cost less than another round on all
 _FEW_LANES = 256
+_LEAST_CHUNK = 128
 _CHUNK = 1280  # lanes whose arrays fit in a core's cache
 
 
@@ -64,7 +65,7 @@ def over_all_lanes(sampler: Callable[..., Array]) -> Callable[[Sequence[tuple[Py
 def _in_chunks(sampler: Callable[..., Array], columns: list[Array], requests: int, batched: bool) -> Array:
     """On a CPU, draw a chunk at a time. One request's lanes are alike, so its chunks skip the same work."""
     size = columns[0].size
-    if size <= requests * _FEW_LANES or batched:
+    if size < requests * _LEAST_CHUNK or batched:
         return sampler(*columns)
     chunks = requests * -(-size // (requests * _CHUNK))
     padded = [jnp.pad(each, (0, -size % chunks), mode="edge").reshape(chunks, -1) for each in columns]
@@ -108,7 +109,7 @@ def invert(scaled: Array, ratio: Callable[[Array], Array], lanes: Array) -> Arra
             left = left - term
             term = term * ratio(start + offset)
             count = jnp.where(left > 0, start + (offset + 1), count)
-        going = (left > 0) & (left < term * _BEYOND_THE_TAIL)
+        going = (left > 0) & ((term > 1) | (left < term * _BEYOND_THE_TAIL))
         return start + _TERMS_PER_BLOCK, jnp.where(going, left / term, jnp.where(state > 0, -count, state))
 
     start = (jnp.zeros(()), jnp.where(lanes, scaled, 0.0))

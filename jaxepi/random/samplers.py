@@ -1,83 +1,88 @@
 """Exact binomial, Poisson and gamma draws. An invalid argument gives NaN in its own lane only."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.random.lanes import if_any, invert, over_all_lanes, reject
-from jaxepi.random.seeds import Seed, normal, uniform
-from jaxepi.random.special import HALF_LOG_TWO_PI, log1p, log_ratio, stirling_remainder_whole, stirling_series
-
-INVERT_BELOW = 16.0
-"""Means below this are drawn by inversion. Transformed rejection is valid from 10."""
+from jaxepi.random.quantiles import count_by_series
+from jaxepi.random.seeds import Seed, normal, spent, uniform
+from jaxepi.random.special import HALF_LOG_TWO_PI, deviance, log1p, log_ratio, stirling_series
 
 LARGEST_COUNT = 2.0**53
+
+_LARGE_MEAN = 16.0  # below this, adding up the terms is quicker than the series
+_FAR_MEAN = 400.0  # below this, the chance of none does not underflow
+_LOWEST = 9.0  # standard deviations below the mean, beyond which lies less chance than the least uniform
 
 
 @over_all_lanes
 def binomials(seed: Seed, n: Array, p: Array) -> Array:
     """One binomial array for each `(seed, n, p)`."""
     valid = (n >= 0) & (n <= LARGEST_COUNT) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
-    rarer = jnp.minimum(p, 1 - p)
-    large = valid & (n * rarer >= INVERT_BELOW)
-    small = valid & ~large
-
-    def by_inversion() -> Array:
-        odds = rarer / (1 - rarer)
-        scaled = uniform(seed) * jnp.exp(-n * log1p(-rarer))
-        return jnp.minimum(invert(scaled, lambda k: (n - k) * odds * (1 / (k + 1)), small), n)
-
-    draws = if_any(small, by_inversion, jnp.full_like(p, jnp.nan))
-    draws = if_any(large, lambda: reject(_binomial_attempt, large, seed, n, rarer), draws)
+    draws = jnp.minimum(binomial_quantile(spent(seed), n, jnp.minimum(p, 1 - p), valid), n)
     return jnp.where(p > 0.5, n - draws, draws)
 
 
-def _binomial_attempt(number: Array, seed: Seed, n: Array, p: Array) -> Array:
-    """Algorithm BTRS of Hörmann (1993), in its notation, for p ≤ ½ and np ≥ 10."""
-    u = uniform(seed, 2 * number) - 0.5
-    v = uniform(seed, 2 * number + 1)
-    spread = jnp.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    edge = 0.5 - jnp.abs(u)
-    k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
-    log_height = log_ratio(v * ((2.83 + 5.1 / b) * spread) * (edge * edge), a + b * (edge * edge))
-    mode = jnp.floor((n + 1) * p)
-    log_ratio_to_mode = (
-        (k - mode) * log_ratio(p * (n - k + 1), (1 - p) * (k + 1))
-        + (mode + 0.5) * log_ratio(mode + 1, k + 1)
-        + (n - mode + 0.5) * log_ratio(n - mode + 1, n - k + 1)
-        + (stirling_series(mode + 1) + stirling_series(n - mode + 1))
-        - stirling_remainder_whole(k + 1)
-        - stirling_remainder_whole(n - k + 1)
-    )
-    return jnp.where((k >= 0) & (k <= n) & (log_height <= log_ratio_to_mode), k, jnp.nan)
+def binomial_quantile(share: Array, n: Array, p: Array, lanes: Array) -> Array:
+    """The least count whose cumulative chance reaches `share`, for p ≤ ½. It is NaN outside `lanes`."""
+
+    def log_chance(count: Array) -> Array:
+        return _log_poisson(count, n * p) + _log_poisson(n - count, n - n * p) - _log_poisson(n, n)
+
+    def ratio(count: Array) -> Array:
+        return (n - count) * (p / (1 - p)) * (1 / (count + 1))
+
+    return _quantile(share, n * p, p, lanes, lambda: lax.optimization_barrier(n * log1p(-p)), log_chance, ratio)
 
 
 @over_all_lanes
 def poissons(seed: Seed, mean: Array) -> Array:
     """One Poisson array for each `(seed, mean)`."""
-    small = (mean >= 0) & (mean < INVERT_BELOW)
-    large = (mean >= INVERT_BELOW) & (mean <= LARGEST_COUNT)
-
-    def by_inversion() -> Array:
-        return invert(uniform(seed) * jnp.exp(mean), lambda k: mean * (1 / (k + 1)), small)
-
-    draws = if_any(small, by_inversion, jnp.full_like(mean, jnp.nan))
-    return if_any(large, lambda: reject(_poisson_attempt, large, seed, mean), draws)
+    return poisson_quantile(spent(seed), mean, (mean >= 0) & (mean <= LARGEST_COUNT))
 
 
-def _poisson_attempt(number: Array, seed: Seed, mean: Array) -> Array:
-    """Algorithm PTRS of Hörmann (1993), in its notation, for a mean of 10 or more."""
-    u = uniform(seed, 2 * number) - 0.5
-    v = uniform(seed, 2 * number + 1)
-    b = 0.931 + 2.53 * jnp.sqrt(mean)
-    a = -0.059 + 0.02483 * b
-    edge = 0.5 - jnp.abs(u)
-    k = jnp.floor((2 * a / edge + b) * u + mean + 0.43)
-    log_height = log_ratio(v * (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(k + 1) * (edge * edge), a + b * (edge * edge))
-    gap = mean - (k + 1)
-    log_scaled_mass = k * log_ratio(mean, k + 1) - gap - HALF_LOG_TWO_PI - stirling_remainder_whole(k + 1)
-    return jnp.where((k >= 0) & (log_height <= log_scaled_mass), k, jnp.nan)
+def poisson_quantile(share: Array, mean: Array, lanes: Array) -> Array:
+    """The least count whose cumulative chance reaches `share`. It is NaN outside `lanes`."""
+
+    def ratio(count: Array) -> Array:
+        return mean * (1 / (count + 1))
+
+    return _quantile(share, mean, 0.0, lanes, lambda: -mean, lambda count: _log_poisson(count, mean), ratio)
+
+
+def _quantile(
+    share: Array,
+    mean: Array,
+    p: Array | float,
+    lanes: Array,
+    log_chance_of_none: Callable[[], Array],
+    log_chance: Callable[[Array], Array],
+    ratio: Callable[[Array], Array],
+) -> Array:
+    """A series settles nearly all counts of large mean. The rest are found by adding up terms, from 0 if that is near.
+
+    `ratio(k)` is P(k + 1) / P(k), and `log_chance(k)` need hold only for large counts.
+    """
+    counts = if_any(
+        lanes & (mean >= _LARGE_MEAN), lambda: count_by_series(share, mean, p), jnp.full_like(mean, jnp.nan)
+    )
+    left = lanes & jnp.isnan(counts)
+    is_far = left & (mean >= _FAR_MEAN)
+    is_near = left & ~is_far
+
+    def from_afar() -> Array:
+        first = jnp.floor(mean - _LOWEST * jnp.sqrt(mean * (1 - p)))
+        return first + invert(share * jnp.exp(-log_chance(first)), lambda step: ratio(first + step), is_far)
+
+    counts = if_any(is_near, lambda: invert(share * jnp.exp(-log_chance_of_none()), ratio, is_near), counts)
+    return if_any(is_far, from_afar, counts)
+
+
+def _log_poisson(count: Array, mean: Array) -> Array:
+    """A Poisson log density for large counts, which compiles sooner than the general one."""
+    return -deviance(count, mean) - stirling_series(count) - 0.5 * jnp.log(count) - HALF_LOG_TWO_PI
 
 
 @over_all_lanes
@@ -89,7 +94,7 @@ def log_gammas(seed: Seed, concentration: Array) -> Array:
     valid = (concentration > 0) & jnp.isfinite(concentration)
     boosted = concentration < 1
     draws = reject(_gamma_attempt, valid, seed, jnp.where(boosted, concentration + 1, concentration))
-    log_draws = log_ratio(draws) + jnp.where(boosted, log_ratio(uniform(seed)) / concentration, 0.0)
+    log_draws = log_ratio(draws) + jnp.where(boosted, log_ratio(spent(seed)) / concentration, 0.0)
     return jnp.where(valid, log_draws, jnp.nan)
 
 

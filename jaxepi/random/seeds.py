@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError
+from jaxepi.random.quantiles import normal_quantile
 
 Seed: TypeAlias = Array
 """An array of uint64 words, one for each independent lane."""
@@ -23,6 +24,7 @@ SeedLike: TypeAlias = int | Array
 """What a user gives as `seed`: an int or a JAX key."""
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_PART = 2**40  # counters
 _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 
 
@@ -67,18 +69,23 @@ def _mixed(seed: Seed, counter: Array) -> Seed:
     return word ^ (word >> np.uint64(31))
 
 
-def split(seed: Seed, shape: int | tuple[int, ...]) -> Seed:
-    """An array of independent seeds made from one."""
+def split(seed: Seed, shape: int | tuple[int, ...], part: int = 0) -> Seed:
+    """An array of independent seeds made from one. Each `part` gives others, without the cost of a further `fold`."""
     shape = (shape,) if isinstance(shape, int) else shape
-    return fold(seed, jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape))
+    return fold(seed, np.uint64(part * _PART) + jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape))
 
 
 def uniform(seed: Seed, counter: ArrayLike = 0) -> Array:
     """A uniform draw for each seed, at one of 2⁵² midpoints, so never 0 or 1."""
-    one_to_two = lax.bitcast_convert_type((fold(seed, counter) >> np.uint64(12)) | _BITS_OF_ONE, jnp.float64)
+    return spent(fold(seed, counter))
+
+
+def spent(seed: Seed) -> Array:
+    """The uniform draw that is each seed's own bits, for seeds that are fresh and have no other use."""
+    one_to_two = lax.bitcast_convert_type((seed >> np.uint64(12)) | _BITS_OF_ONE, jnp.float64)
     return one_to_two - (1 - 2.0**-53)
 
 
 def normal(seed: Seed, counter: ArrayLike = 0) -> Array:
     """A standard normal draw for each seed, by inversion."""
-    return math.sqrt(2) * lax.erf_inv(2 * uniform(seed, counter) - 1)
+    return normal_quantile(uniform(seed, counter))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +14,7 @@ _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 1
 def stirling_series(x: Array) -> Array:
     """log Γ(x) less Stirling's (x − ½) log x − x + ½ log 2π, to double precision for x ≥ 10."""
     inverse = 1 / x
-    return inverse * _polynomial(_SERIES, inverse * inverse)
+    return inverse * polynomial(_SERIES, inverse * inverse)
 
 
 def stirling_remainder(x: Array) -> Array:
@@ -27,15 +26,6 @@ def stirling_remainder(x: Array) -> Array:
     return stirling_series(jnp.where(x < SERIES_FROM, shifted, x)) + jnp.where(x < SERIES_FROM, shift, 0.0)
 
 
-def stirling_remainder_whole(x: Array) -> Array:
-    """The same remainder for any whole x ≥ 1. Small values come from a table, which vectorises."""
-    remainder = stirling_series(x)
-    for whole in range(1, SERIES_FROM):
-        exact = math.lgamma(whole) - (whole - 0.5) * math.log(whole) + whole - HALF_LOG_TWO_PI
-        remainder = jnp.where(x == whole, exact, remainder)
-    return remainder
-
-
 def deviance(count: Array, mean: Array) -> Array:
     """count × log(count / mean) + mean − count for positive arguments, without cancellation."""
     excess = (mean - count) / count
@@ -43,7 +33,7 @@ def deviance(count: Array, mean: Array) -> Array:
     return mean - count - count * jnp.where(near, jnp.log1p(jnp.where(near, excess, 0.0)), jnp.log(mean / count))
 
 
-def log_ratio(x: Any, y: Any = 1.0) -> Array:
+def log_ratio(x: Array, y: Array | float = 1.0) -> Array:
     """log(x / y) for positive normal floats, to a few units in the last place even when x is near y.
 
     Some releases of XLA call the C library once for each logarithm. This form vectorises, with one division.
@@ -59,7 +49,7 @@ def log1p(x: Array) -> Array:
     return exponent * math.log(2) + _twice_artanh(excess / (excess + 2 * scaled))
 
 
-def _nearest_scaling(x: Any, y: Any) -> tuple[Array, Array]:
+def _nearest_scaling(x: Array, y: Array | float) -> tuple[Array, Array]:
     """A whole number e, and y × 2ᵉ, which is within a factor of 1.5 of x. A float's bits are nearly its logarithm."""
     bits_x, bits_y = (lax.bitcast_convert_type(jnp.asarray(each, float), jnp.int64) for each in (x, y))
     exponent = (bits_x - bits_y + 2**51) >> 52
@@ -68,12 +58,12 @@ def _nearest_scaling(x: Any, y: Any) -> tuple[Array, Array]:
 
 def _twice_artanh(s: Array) -> Array:
     """log((1 + s) / (1 − s)) for |s| ≤ 0.2, by its series."""
-    return s * (2 + s * s * _polynomial([2 / power for power in range(3, 23, 2)], s * s))
+    return s * (2 + s * s * polynomial([2 / power for power in range(3, 23, 2)], s * s))
 
 
-def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
     """Σ cᵢ xⁱ by Estrin's scheme, whose products do not wait for one another as Horner's do."""
     if len(coefficients) == 1:
-        return coefficients[0]
+        return jnp.asarray(coefficients[0])
     pairs = [coefficients[at : at + 2] for at in range(0, len(coefficients), 2)]
-    return _polynomial([pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs], x * x)
+    return polynomial([pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs], x * x)

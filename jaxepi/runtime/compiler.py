@@ -7,7 +7,8 @@ import jax
 _CPU_OPTIONS: dict[str, int | str] = {
     "xla_cpu_prefer_vector_width": 512,
     # Splitting one small array over threads costs more than it saves. Whole tasks get a thread instead.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # And a sum that is cut into a tree is not vectorised, which slows every test of whether a lane is left.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
 

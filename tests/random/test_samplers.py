@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import jaxepi as je
-from jaxepi.random import lanes, seeds
+from jaxepi.random import lanes, quantiles, samplers, seeds
 from tests.process.checks import LEVEL, p_value
 
 MILLION = 1_000_000
@@ -107,3 +107,41 @@ def test_inversion_is_the_quantile_function_and_ends_at_the_last_uniform(n, p):
     counts = lanes.invert(uniforms / law.pmf(0), lambda k: (n - k) * p / (1 - p) / (k + 1), uniforms > 0)
     np.testing.assert_array_equal(counts[:-1], law.ppf(uniforms[:-1]))
     assert counts[-2] <= counts[-1] < 100
+
+
+def test_the_normal_quantile_is_scipys():
+    lower = np.geomspace(2.0**-53, 0.5, 2000)
+    shares = np.append(lower, 1 - lower)
+    error = np.abs(quantiles.normal_quantile(shares) - special.ndtri(shares))
+    assert error[np.minimum(shares, 1 - shares) > 1e-11].max() < 1e-14
+    assert error.max() < 1e-11
+
+
+def laws(means):
+    for mean in means:
+        yield stats.poisson(mean), 0, 0.0
+        for p in (0.01, 0.2, 0.5):
+            yield stats.binom(int(np.ceil(mean / p)), p), np.ceil(mean / p), p
+
+
+def test_the_series_bounds_its_error_at_the_edge_of_every_count():
+    counts = np.arange(1.0, 4000)
+    smooth_count = jax.jit(quantiles.smooth_count)
+    for law, _, p in laws([16, 20, 30, 50, 80, 150, 400, 3000]):
+        z = np.where(counts < law.mean(), special.ndtri(law.cdf(counts - 1)), -special.ndtri(law.sf(counts - 1)))
+        centre, error = map(np.asarray, smooth_count(z, law.mean(), p))
+        is_used = (np.abs(z) < 8.3) & (error < 1)
+        assert is_used.sum() > 15
+        assert (np.abs(centre - counts) < error / 2)[is_used].all()
+
+
+def test_counts_are_scipys_quantiles_even_at_their_edges():
+    """Shares just beside a step of the distribution function are those that the series leaves in doubt."""
+    binomial, poisson = jax.jit(samplers.binomial_quantile), jax.jit(samplers.poisson_quantile)
+    anywhere = np.append(np.random.default_rng(0).random(400), np.geomspace(1e-13, 1e-3, 50))
+    for law, n, p in laws([3, 16, 50, 399, 401, 3000]):
+        edges = law.cdf(law.ppf(np.linspace(1e-6, 1 - 1e-6, 25)))
+        shares = np.minimum(np.concatenate([anywhere, edges * (1 - 1e-11), edges * (1 + 1e-11)]), 1 - 1e-9)
+        lanes, ones = shares > 0, np.ones_like(shares)
+        found = binomial(shares, n * ones, p * ones, lanes) if p else poisson(shares, law.mean() * ones, lanes)
+        np.testing.assert_array_equal(found, law.ppf(shares))

@@ -27,6 +27,7 @@ from jaxepi.process.base import Move, Steer, SteppedProcess
 from jaxepi.process.leaping import Leaping
 from jaxepi.process.lottery import Lottery
 from jaxepi.process.moments import Moments
+from jaxepi.process.scatter import Scatter
 from jaxepi.process.tilt import Tilt
 from jaxepi.random.draw import Push
 from jaxepi.random.seeds import Seed
@@ -48,14 +49,15 @@ class Guide(NamedTuple):
         step_shifts: Their shifts. A tally's is what its row has yet to add, so that it counts as part of a whole row.
         first_steps: Each row's first step.
         rows: That of the state before each row, and after the last. Both ends are flat.
-        narrowings: For each step, the share of its variance that each of the model's own draws should lose.
+        narrowings: For each step, the share of its variance that each noise and each of the model's own draws
+            should lose.
     """
 
     steps: LookAhead
     step_shifts: Array
     first_steps: Array
     rows: LookAhead
-    narrowings: tuple[Array, ...]
+    narrowings: Scatter
 
 
 class GuidedSpace(StateSpace):
@@ -104,10 +106,10 @@ class GuidedSpace(StateSpace):
                     lambda moved: favour(expected.compartments | transfer(people, flows, moved), moved)
                 )
                 slopes = {name: each.clip(-_STEEPEST, _STEEPEST) for name, each in by_counts(expected.counts).items()}
-                found = Tilt.of(slopes, flows, people, dt)
+                found = Tilt.of(slopes, flows, people, dt, narrowings.hazards)
             if zero.draws:
                 pulls = map(jnp.nan_to_num, jax.grad(by_draws)(zero.draws))
-                found = found._replace(draws=tuple(map(Push, pulls, narrowings)))
+                found = found._replace(draws=tuple(map(Push, pulls, narrowings.draws)))
             # Without the barrier, XLA computes the slopes again for each draw and weight that reads them.
             return lax.optimization_barrier(found)
 
@@ -173,16 +175,19 @@ class Guidance(eqx.Module):
         )
 
 
-def _narrowings(dynamics: Dynamics, pieces: Piece, steps: LookAhead) -> tuple[Array, ...]:
-    """The look-ahead's curvature along a unit normal, averaged over that normal, is the share that it takes away."""
+def _narrowings(dynamics: Dynamics, pieces: Piece, steps: LookAhead) -> Scatter:
+    """The look-ahead's curvature along a deviation, averaged over that deviation, is the share that it takes away."""
     flat, unravel = ravel_pytree(dynamics.no_scatter)
-    if not dynamics.no_scatter.draws:
-        return ()
+    if not (dynamics.no_scatter.draws or dynamics.no_scatter.hazards):
+        return Scatter({}, {}, {})
 
-    def of_step(time: Array, length: Array, ahead: LookAhead) -> tuple[Array, ...]:
-        along = jax.jacfwd(lambda deviations: dynamics.step(time, length).move(ahead.centre, deviations).state)(flat)
-        shares = (along * product(ahead.curvature, along)).sum(0)
-        return unravel(jnp.nan_to_num(shares).clip(0.0, _MOST_NARROWING)).draws
+    def of_step(time: Array, length: Array, ahead: LookAhead) -> Scatter:
+        def move(deviations: Array) -> tuple[Array, Array]:
+            return dynamics.step(time, length).move(ahead.centre, deviations)[:2]
+
+        along, variances = jax.jacfwd(move, has_aux=True)(flat)
+        shares = variances * (along * product(ahead.curvature, along)).sum(0)
+        return unravel(jnp.nan_to_num(shares).clip(0.0, _MOST_NARROWING))._replace(counts={}, staying={})
 
     return jax.vmap(of_step)(pieces.times.ravel(), pieces.lengths.ravel(), steps)
 

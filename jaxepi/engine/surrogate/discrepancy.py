@@ -13,6 +13,8 @@ from jax import Array
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
+from jaxepi.aliases import AnyArray
+
 _REACHES = (1.0, 3.0)  # length scales, in units of the distance at which the points lie from their centre
 _SIGNALS = (0.3, 3.0, 30.0, 1e3, 1e5)  # variances of the process, over that of the noise
 _WEIGHT_SDS = (0.1, 0.4)
@@ -43,7 +45,7 @@ class Discrepancy(NamedTuple):
         """No correction, for positions of this size."""
         return cls(np.ones(terms), np.zeros(()), np.eye(size), np.zeros((1, size)), np.zeros(1))
 
-    def corrected(self, position: Array, terms: Array) -> Array:
+    def corrected(self, position: AnyArray, terms: AnyArray) -> Array:
         """The corrected log-likelihood, in compiled code."""
         gaps = self.points - (self.whiten * position).sum(1)
         return (self.weights * terms).sum() + self.level + (self.heights * jnp.exp(-(gaps**2).sum(1) / 2)).sum()
@@ -53,6 +55,10 @@ class Discrepancy(NamedTuple):
         gaps = self.points - self.whiten @ position
         heights = self.heights * np.exp(-(gaps**2).sum(1) / 2)
         return float(self.level + heights.sum()), heights @ gaps @ self.whiten
+
+    def at(self, design: "Design") -> np.ndarray:
+        """The corrected log-likelihood at each point of a design."""
+        return design.terms @ self.weights + [self.beyond_terms(each)[0] for each in design.positions]
 
     def padded(self, count: int) -> Self:
         """The same function with `count` bumps, so that compiled code meets one shape."""
@@ -101,7 +107,7 @@ class Regression(NamedTuple):
         lowest = approximate + np.median(alive) - 2 * _OUTLYING * _robust_sd(alive) - 1
         fit = cls._of_clean(design._replace(exact=np.maximum(design.exact, lowest)), root, least_noise)
         # A filter that misses a rare event falls far short. Such a value says little about its position.
-        fitted = design.terms @ fit.mean.weights + [fit.mean.beyond_terms(each)[0] for each in design.positions]
+        fitted = fit.mean.at(design)
         lowest = fitted - _OUTLYING * max(_robust_sd(fit.design.exact - fitted), np.sqrt(least_noise))
         return cls._of_clean(design._replace(exact=np.maximum(fit.design.exact, lowest)), root, least_noise)
 

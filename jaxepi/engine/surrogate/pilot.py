@@ -23,8 +23,7 @@ _LARGE = 300  # data times parameters: a smaller posterior is sampled before the
 _MOST_STATES = 200
 _STARTS = 4
 _FILTERS_PER_PARAMETER = 6
-# Proposals that are nearly independent, and cost gradients, pay for half the usual variance (Pitt et al. 2012).
-_STEADIER = 2
+_STEADIER = 1.5  # a weighted filter is worth exp(−variance), and comes with a flight's cost: that favours just under 1
 
 
 def is_large(problem: Problem) -> bool:

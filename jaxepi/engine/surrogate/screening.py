@@ -1,8 +1,9 @@
-"""Particle Metropolis-Hastings whose proposals come from the corrected approximation.
+"""Particle MCMC that travels on the corrected approximation, and stays at each point as long as a filter says.
 
-A Hamiltonian move on that cheap posterior proposes, and a filter then accepts by the ratio of the exact likelihood to
-the cheap one. This is delayed acceptance (Christen & Fox 2005): it targets the exact posterior however poor the
-approximation is. A share of the moves ignore it, so that the chain also reaches where it is far too low.
+Hamiltonian moves on that cheap posterior give the points. Each stay is in proportion to the ratio of a filter's
+likelihood to the cheap one, so the chain targets the exact posterior however poor the approximation is (Andral, Douc,
+Marival & Robert 2024). No filter is rejected, which about doubles what each is worth. A share of the moves ignore the
+approximation, so that the chain also reaches where it is far too low.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jax import Array, lax
 
+from jaxepi.aliases import AnyArray, PyTree
 from jaxepi.engine.hamiltonian import Tuning
-from jaxepi.engine.particles.history import Sweep, bootstrap_sweep
+from jaxepi.engine.particles.history import bootstrap_sweep
 from jaxepi.engine.particles.marginal import Current, MoveInfo, Target
 from jaxepi.engine.particles.posterior import draw_record
 from jaxepi.engine.particles.proposal import Proposal
@@ -23,10 +25,13 @@ from jaxepi.engine.surrogate.discrepancy import Design, Discrepancy
 from jaxepi.engine.surrogate.place import MOST_POINTS, Place, Terms
 from jaxepi.random.seeds import Seed, fold, normal, split, uniform
 
-_TRAVEL = 1.6  # in standard deviations: a quarter of a period, which forgets the start of a normal posterior
+_TRAVEL = 1.7  # in standard deviations: just over a quarter of a period, which forgets the start of a normal posterior
 _MOST_LEAPS = 12
-_TARGET_ACCEPT = 0.7  # lower than usual, since a rejection here costs no filter
-_DIRECT_SHARES = (0.05, 0.9)
+_TARGET_ACCEPT = 0.85
+_DIRECT_SHARES = (0.05, 0.9)  # of the filters
+_USUAL_STAY = 3.0  # steps. With fewer, whole numbers of steps would follow the weights too coarsely.
+_MOST_FILTERS = 4  # in one step
+_LOG_FOREVER = 600.0
 
 
 class Screen(eqx.Module):
@@ -36,105 +41,176 @@ class Screen(eqx.Module):
     terms_at: Terms
 
 
-class Screened(NamedTuple):
-    """A chain's state, with the discrepancy and the share of moves that ignore the approximation."""
+class Stop(NamedTuple):
+    """A position with its filter, and the approximation's terms there."""
 
     current: Current
+    terms: AnyArray
+
+    def stay(self, discrepancy: Discrepancy) -> Array:
+        """The steps that it is worth. Only a direct move leaves a point where the approximation fails."""
+        exact = self.current.sweep.log_likelihood
+        log_weight = exact - discrepancy.corrected(self.current.position, self.terms)
+        log_weight = jnp.fmin(log_weight, _LOG_FOREVER)
+        return jnp.where(exact > -jnp.inf, jnp.exp(log_weight), 0.0)
+
+
+class Screened(NamedTuple):
+    """A chain's state.
+
+    Attributes:
+        stop: Where it is.
+        left: The share of its stay there that is still to come.
+        proposal: That of the direct moves, which ignore the approximation.
+        tuning: That of the Hamiltonian moves.
+        discrepancy: The correction, at a level that makes a weight a number of steps.
+        direct_chance: The chance that a step is a direct move.
+    """
+
+    stop: Stop
+    left: AnyArray
     proposal: Proposal
     tuning: Tuning
     discrepancy: Discrepancy
-    direct_share: np.ndarray
+    direct_chance: AnyArray
 
     @classmethod
-    def starting(cls, current: Current, proposal: Proposal, place: Place, direct_share: float = 0.2) -> "Screened":
-        """A state whose step size has yet to adapt."""
-        discrepancy = place.discrepancy.padded(MOST_POINTS)
-        return cls(current, proposal, Tuning.starting(proposal.root), discrepancy, np.array(direct_share))
+    def starting(cls, current: Current, proposal: Proposal, place: Place) -> "Screened":
+        """A state that has yet to adapt."""
+        stop = Stop(current, np.zeros_like(place.discrepancy.weights))
+        return cls(stop, np.ones(()), proposal, Tuning.starting(proposal.root), _levelled(place), _chance_of(0.2))
 
 
 class _Flight(NamedTuple):
-    """Where a Hamiltonian move has got to. `first` and `last` hold the cheap log posterior at its two ends."""
+    """Where a Hamiltonian move has got to, and the cheap log posterior and its terms there."""
 
     position: Array
     momentum: Array
-    first: Array
-    last: Array
+    log_density: Array
     terms: Array
 
 
-def screened_step(screen: Screen, state: Screened, seed: Seed, adapting: Array) -> tuple[Screened, dict[str, object]]:
-    """One move, screened or direct, and its record."""
+class _Passage(NamedTuple):
+    """A step so far. `spare` is how long the stays outlast it, and `tried` is its first filter, to learn from."""
+
+    stop: Stop
+    spare: Array
+    filters: Array
+    faulted: Array
+    averaging: DualAveragingAdaptationState
+    tried: tuple[Array, Array, Array]
+
+
+def screened_step(screen: Screen, state: Screened, seed: Seed, adapting: Array) -> tuple[Screened, dict[str, PyTree]]:
+    """One unit of time along the stays, or else one direct move; and its record."""
     target = screen.target
-    current = state.current
-    is_direct = uniform(seed, 0) < state.direct_share
-    averaging = state.tuning.averaging
-    step_size = jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg))
-    flight, chance = _fly(screen, state, step_size, ~is_direct, fold(seed, 1))
-    passed = ~is_direct & (uniform(seed, 2) < chance)
-    jump, log_jump_ratio, fresh = state.proposal.propose(current.position, fold(seed, 3))
-    position = jnp.where(is_direct, jump, jnp.where(passed, flight.position, current.position))
-    log_proposal_ratio = jnp.where(is_direct, log_jump_ratio, jnp.where(passed, flight.first - flight.last, 0.0))
+    here = state.stop
+    is_direct = uniform(seed, 0) < state.direct_chance
+    jump, log_jump_ratio, fresh = state.proposal.propose(here.current.position, fold(seed, 1))
 
-    def filtered() -> Sweep:
-        return bootstrap_sweep(target.to_filter(position), target.particles, fold(seed, 4))
+    # One loop serves both kinds of move, since each copy of a filter or a gradient takes seconds to compile.
+    def is_under_way(passage: _Passage) -> Array:
+        return jnp.where(is_direct, passage.filters == 0, (passage.spare <= 0) & (passage.filters < _MOST_FILTERS))
 
-    is_filtered = is_direct | passed | (current.sweep.log_likelihood == -jnp.inf)
-    proposed = Current(position, lax.cond(is_filtered, filtered, lambda: current.sweep))
-    log_ratio = target.log_posterior(proposed) - target.log_posterior(current) + log_proposal_ratio
-    accepted = is_filtered & (jnp.log(uniform(seed, 5)) < log_ratio)
-    kept = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)
+    def go_on(passage: _Passage) -> _Passage:
+        own_seed = fold(fold(seed, 2), passage.filters)
+        averaging = passage.averaging
+        step_size = jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg))
+        origin = jnp.where(is_direct, jump, passage.stop.current.position)
+        end, chance = _fly(screen, state, origin, step_size, ~is_direct, fold(own_seed, 0))
+        sweep = bootstrap_sweep(target.to_filter(end.position), target.particles, fold(own_seed, 1))
+        stop = Stop(Current(end.position, sweep), end.terms)
+        learns = adapting & ~is_direct
+        tried = (end.position, end.terms, sweep.log_likelihood)
+        return _Passage(
+            stop,
+            passage.spare + stop.stay(state.discrepancy),
+            passage.filters + 1,
+            passage.faulted | sweep.faulted,
+            _either(learns, dual_averaging_adaptation(_TARGET_ACCEPT)[1](averaging, chance), averaging),
+            _either(learns & (passage.filters == 0), tried, passage.tried),
+        )
 
-    adapted = dual_averaging_adaptation(_TARGET_ACCEPT)[1](averaging, chance)
-    averaging = jax.tree.map(lambda new, old: jnp.where(adapting & ~is_direct, new, old), adapted, averaging)
-    move = MoveInfo(fresh | ~is_direct, accepted, is_filtered & proposed.sweep.faulted)
-    record = draw_record(kept, jax.tree.map(lambda each: each[None], move))
-    tried = (position, jnp.where(passed & adapting, flight.terms, -jnp.inf), proposed.sweep.log_likelihood)
-    state = state._replace(current=kept, tuning=state.tuning._replace(averaging=averaging))
-    return state, record | {"direct": is_direct, "tried": tried}
+    spare = state.left * here.stay(state.discrepancy) - 1
+    untried = (jump, jnp.full_like(here.terms, -jnp.inf), jnp.zeros(()))
+    start = _Passage(here, spare, jnp.zeros((), int), jnp.zeros((), bool), state.tuning.averaging, untried)
+    passage = lax.while_loop(is_under_way, go_on, start)
+
+    there = passage.stop
+    log_ratio = target.log_posterior(there.current) - target.log_posterior(here.current) + log_jump_ratio
+    has_arrived = passage.spare > 0
+    is_unstarted = here.current.sweep.log_likelihood == -jnp.inf
+    accepted = jnp.where(is_direct, jnp.log(uniform(seed, 3)) < log_ratio, has_arrived | is_unstarted)
+    # A step that needs too many filters turns back. So would its reverse, which keeps the posterior.
+    left = jnp.where(has_arrived, passage.spare / there.stay(state.discrepancy), 1 - state.left)
+    state = state._replace(
+        stop=_either(accepted, there, here),
+        left=jnp.where(is_direct, state.left, left),
+        tuning=state.tuning._replace(averaging=passage.averaging),
+    )
+    move = MoveInfo(fresh | ~is_direct, accepted & (passage.filters > 0), passage.faulted)
+    record = draw_record(state.stop.current, jax.tree.map(lambda each: each[None], move))
+    return state, record | {"direct": is_direct, "filters": passage.filters, "tried": passage.tried}
 
 
-def _fly(screen: Screen, state: Screened, step_size: Array, is_wanted: Array, seed: Seed) -> tuple[_Flight, Array]:
-    """Leapfrog on the cheap posterior (Neal 2011), and give the chance that the end is accepted there.
-
-    One loop holds every gradient, the first included, since each copy takes seconds to compile.
-    """
+def _fly(
+    screen: Screen, state: Screened, origin: Array, step_size: Array, is_wanted: Array, seed: Seed
+) -> tuple[_Flight, Array]:
+    """One Hamiltonian move on the cheap posterior (Neal 2011), and its chance of acceptance. Unwanted, it stays put."""
     root = state.tuning.root
-    step_size = step_size * (0.7 + 0.6 * uniform(seed, 0))
+    step_size = step_size * (0.8 + 0.4 * uniform(seed, 0))
     leaps = jnp.clip(jnp.round(_TRAVEL / step_size), 1, _MOST_LEAPS).astype(int)
-    momentum = normal(split(fold(seed, 1), len(root)))
 
     def log_density(position: Array) -> tuple[Array, Array]:
         terms = screen.terms_at(position)
         cheap = state.discrepancy.corrected(position, terms)
         return cheap + screen.target.prior.log_density(position), terms
 
-    def leap(number: Array, flight: _Flight) -> _Flight:
-        position = flight.position + jnp.where(number > 0, step_size, 0.0) * (root * flight.momentum).sum(1)
+    def leap(number: Array, ends: tuple[_Flight, _Flight]) -> tuple[_Flight, _Flight]:
+        first, last = ends
+        position = last.position + jnp.where(number > 0, step_size, 0.0) * (root * last.momentum).sum(1)
         (value, terms), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
         kick = jnp.where((number == 0) | (number == leaps), 0.5, 1.0) * step_size * (root.T * gradient).sum(1)
-        return _Flight(position, flight.momentum + kick, jnp.where(number, flight.first, value), value, terms)
+        first = _either(number == 0, first._replace(log_density=value, terms=terms), first)
+        return first, _Flight(position, last.momentum + kick, value, terms)
 
-    start = _Flight(
-        state.current.position, momentum, jnp.zeros(()), jnp.zeros(()), jnp.zeros_like(state.discrepancy.weights)
-    )
-    end = lax.fori_loop(0, jnp.where(is_wanted, leaps + 1, 0), leap, start)
-    gain = end.last - end.first + (momentum**2 - end.momentum**2).sum() / 2
-    return end, jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0.0)), 0.0)
+    start = _Flight(origin, normal(split(fold(seed, 1), len(root))), jnp.zeros(()), jnp.asarray(state.stop.terms))
+    first, last = lax.fori_loop(0, jnp.where(is_wanted, leaps + 1, 1), leap, (start, start))
+    gain = last.log_density - first.log_density + (first.momentum**2 - last.momentum**2).sum() / 2
+    chance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0.0)), 0.0)
+    return _either(is_wanted & (uniform(seed, 2) < chance), last, first), chance
 
 
-def retuned(place: Place, states: list[Screened], records: list[dict]) -> list[Screened]:
+def _either(is_first: Array, first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lambda one, other: jnp.where(is_first, one, other), first, second)
+
+
+def retuned(place: Place, states: list[Screened], records: list[PyTree]) -> list[Screened]:
     """The states after a window of all chains, whose filters also improve the place's discrepancy."""
-    moves, is_direct, tried = jax.tree.map(
-        lambda *each: np.concatenate(each), *((each["moves"], each["direct"], each["tried"]) for each in records)
-    )
+    wanted = [[each[name] for name in ("moves", "direct", "filters", "tried")] for each in records]
+    moves, is_direct, filters, tried = jax.tree.map(lambda *each: np.concatenate(each), *wanted)
     fresh = moves.fresh[:, 0]
     accepted = moves.accepted[:, 0]
     proposal = states[0].proposal.refitted([each["position"] for each in records], fresh, accepted)
     place.take_in(Design(*tried), proposal.root)
     progress = accepted * np.where(fresh, 1.0, 1 / len(proposal.root))  # a step of a walk goes only so far
-    direct, screened = ((progress[kind].sum() + 0.1) / (kind.sum() + 5) for kind in (is_direct, ~is_direct))
-    share = float(np.clip(direct**2 / (direct**2 + screened**2), *_DIRECT_SHARES))
+    direct, screened = ((progress[kind].sum() + 0.1) / (filters[kind].sum() + 5) for kind in (is_direct, ~is_direct))
+    chance = _chance_of(np.clip(direct**2 / (direct**2 + screened**2), *_DIRECT_SHARES))
+    discrepancy = _levelled(place)
     return [
-        Screened.starting(state.current, proposal, place, share)._replace(tuning=state.tuning.with_root(proposal.root))
+        Screened(state.stop, state.left, proposal, state.tuning.with_root(proposal.root), discrepancy, chance)
         for state in states
     ]
+
+
+def _levelled(place: Place) -> Discrepancy:
+    """The place's discrepancy, at the level at which its filters so far would have stayed for the usual time."""
+    discrepancy = place.discrepancy
+    log_weights = place.design.exact - discrepancy.at(place.design)
+    log_mean = np.logaddexp.reduce(log_weights) - np.log(len(log_weights))
+    return discrepancy._replace(level=discrepancy.level + log_mean - np.log(_USUAL_STAY)).padded(MOST_POINTS)
+
+
+def _chance_of(share_of_filters: float) -> np.ndarray:
+    """The chance of a direct step that spends this share of the filters on such steps."""
+    return np.array(share_of_filters / (share_of_filters + _USUAL_STAY * (1 - share_of_filters)))
