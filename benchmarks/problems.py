@@ -6,7 +6,7 @@ import pandas as pd
 
 import jaxepi as je
 
-LONDON_CHAINS = {"warmup": 250, "draws": 1600}
+LONDON_CHAINS = {"chains": 2, "warmup": 400, "draws": 4600}
 
 
 def boarding_school(process):

@@ -120,6 +120,8 @@ def _search(
     place, own = surrogate.parts(first)[0]
     with compiling_meanwhile(lambda: compile_filters(place.space_at(own), settings.guided)):
         summits = search.summits_of(surrogate, first, settings.starts, settings.iterations, fold(seed, 0), advance)
+        is_alone = len(surrogate.places) == 1
+        is_smooth = is_alone and _passes(place.problem.require_smooth_estimates)
     course = Course(first[None], np.full(1, np.nan), np.inf)
     if summits is None:
         summits = Summits(first[None], np.full(1, -np.inf), np.zeros(1, int))
@@ -129,7 +131,7 @@ def _search(
         best = summits.positions[search.best_in_truth(surrogate, summits, fold(seed, 1))]
         top = search.released(surrogate, best, settings.iterations, surrogate.root(best))
         course = search.correct(surrogate, top, settings.iterations, fold(seed, 2), lambda done: advance(2 * done))
-    if len(surrogate.places) > 1 or _is_trusted(place, course):
+    if not is_alone or (is_smooth and _is_trusted(place, course)):
         return _Found(summits, course, False)
     return _by_particles(surrogate, first, _Found(summits, course, False), fold(seed, 3))
 
@@ -138,9 +140,12 @@ def _is_trusted(place: Place, course: Course) -> bool:
     """Whether the correction settled, where most filters survive, on a surface whose gradient sees all its slope."""
     if course.shortfall >= 4 * search.SETTLED or place.lost > _MOST_LOST:
         return False
+    return _passes(lambda: check_gradient(place.corrected, course.positions[-1], place.transform))
+
+
+def _passes(check: Callable[[], None]) -> bool:
     try:
-        place.problem.require_smooth_estimates()
-        check_gradient(place.corrected, course.positions[-1], place.transform)
+        check()
     except InputError:
         return False
     return True

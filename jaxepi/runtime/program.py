@@ -1,6 +1,8 @@
 """A function with its first arguments fixed, in the form that JAX compiles."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple, Self
 
@@ -12,6 +14,9 @@ from jax.typing import ArrayLike
 from jaxepi.aliases import AnyArray, PyTree
 from jaxepi.runtime.compiler import cpu_options
 from jaxepi.runtime.hardware import is_batched, is_on_cpu
+
+_LONGEST_WAIT = 15.0  # seconds: the turns only save time, so no thread need wait for ever
+_tracing = threading.RLock()
 
 
 class Program:
@@ -61,10 +66,22 @@ def _jitted(function: Callable[..., PyTree], on_cpu: bool, batched: bool) -> Cal
     """Code may ask whether it is `batched` as it is traced, so each answer has traces of its own."""
 
     def traced(program: Program, *arguments: PyTree) -> PyTree:
-        return program(*arguments)
+        with _turn_to_trace():
+            return program(*arguments)
 
     traced.__name__ = traced.__qualname__ = function.__name__
     return jax.jit(traced, static_argnums=0, compiler_options=cpu_options() if on_cpu else {})
+
+
+@contextlib.contextmanager
+def _turn_to_trace() -> Iterator[None]:
+    """Threads that trace at once share one core, and all end late. In turn, one compiles while the next traces."""
+    is_mine = _tracing.acquire(timeout=_LONGEST_WAIT)
+    try:
+        yield
+    finally:
+        if is_mine:
+            _tracing.release()
 
 
 @functools.cache

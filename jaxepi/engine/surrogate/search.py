@@ -21,6 +21,7 @@ _FIRST_TETHER = 3.0  # in units of `scale_of`
 _SECOND_TETHER = 6.0
 _ROUND_TETHER = 2.0  # in units of the scatter of a round's filters
 _TOLERANCE = 0.02  # of a slope, for each standard error
+_ROUGH_TOLERANCE = 0.1  # for the climbs that only find the summits, of which the best is climbed again
 _IDLE_GAIN = 1.0  # in log-likelihood, for each place: what noise alone may seem to add in a round
 _SAME_SUMMIT = 1.0  # in log-likelihood
 _RIVAL = 10.0  # a summit so near the best in approximate log-likelihood may be the best in truth
@@ -135,11 +136,12 @@ def _climbed(
     start: np.ndarray,
     basis: np.ndarray,
     iterations: int,
-    rival: float = -np.inf,
+    rival: float | None = None,
 ) -> Optimum:
-    """A climb of the surrogate's `held` surface, which a checkpoint may hold already."""
+    """A climb of the surrogate's `held` surface, which a checkpoint may hold already. With a `rival` it is rough."""
     inputs = ("climb", surrogate.inputs, tether, start, basis, iterations, rival)
-    return once(inputs, lambda: maximise(held, start, basis, iterations, _TOLERANCE, rival))
+    limits = (_TOLERANCE, -np.inf) if rival is None else (_ROUGH_TOLERANCE, rival)
+    return once(inputs, lambda: maximise(held, start, basis, iterations, *limits))
 
 
 def _basins(surface: Surface, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
