@@ -1,5 +1,6 @@
 """A measured quantity that drives the model."""
 
+import math
 from typing import Self
 
 import equinox as eqx
@@ -76,7 +77,7 @@ class Covariate(Forcing):
         """The interpolated value at time `t`."""
         times = jnp.asarray(self.times)
         values = jnp.asarray(self.values)
-        row = jnp.searchsorted(times, t, side="right", method="scan_unrolled") - 1
+        row = _reached(times, jnp.asarray(t)) - 1
         if self.interpolation == "constant":
             return values[jnp.maximum(row, 0)]
         row = jnp.clip(row, 0, times.size - 2)
@@ -92,3 +93,14 @@ class Covariate(Forcing):
         """The first and last time in the table."""
         first, last = np.asarray(self.times)[[0, -1]]
         return float(first), float(last)
+
+
+def _reached(times: Array, t: Array) -> Array:
+    """How many of the times are at or before `t`: first by whole blocks, and then within one.
+
+    XLA would compile every level of a binary search apart, and again for each use.
+    """
+    width = math.isqrt(times.size) + 1
+    blocks = jnp.pad(times, (0, width * width - times.size), constant_values=jnp.inf).reshape(width, width)
+    block = (blocks[1:, 0] <= t[..., None]).sum(-1)
+    return jnp.minimum(block * width + (blocks[block] <= t[..., None]).sum(-1), times.size)

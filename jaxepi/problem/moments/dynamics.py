@@ -96,9 +96,13 @@ class Transition(NamedTuple):
 
     def linearised(self, state: Array) -> tuple[Moved, Array, Array]:
         """The mean move, and the Jacobians of its state in the earlier state and in the deviations."""
-        by_state = jax.jacfwd(lambda state: self.at_mean(state).state)(state)
-        by_deviation = jax.jacfwd(lambda deviations: self.move(state, deviations).state)(jnp.zeros(self.deviations))
-        return self.at_mean(state), by_state, by_deviation
+
+        def move(both: Array) -> tuple[Array, Moved]:
+            moved = self.move(both[: state.size], both[state.size :])
+            return moved.state, moved
+
+        jacobian, moved = jax.jacfwd(move, has_aux=True)(jnp.append(state, jnp.zeros(self.deviations)))
+        return moved, jacobian[:, : state.size], jacobian[:, state.size :]
 
 
 class Dynamics:
