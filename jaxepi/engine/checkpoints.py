@@ -7,25 +7,18 @@ again: it finds what an identical loop has done, and can never find anything els
 import contextlib
 import contextvars
 import dataclasses
-import json
 import numbers
 import os
 import shutil
-import sys
 import time
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-import jax
-import numpy as np
-
 from jaxepi.aliases import PyTree
+from jaxepi.engine.archive import DAMAGE, read_tree, write_tree
 from jaxepi.errors import InputError, JaxepiError, warn
 from jaxepi.results.fingerprint import fingerprint
-from jaxepi.results.records.storage import replacing
 from jaxepi.runtime import in_parallel, is_batched, on_host
 from jaxepi.runtime.hardware import devices
 
@@ -175,12 +168,8 @@ def each_remembered(
 
 
 def _write(folder: Path, stretch: _Stretch) -> None:
-    arrays: list[np.ndarray] = []
-    layout = json.dumps(_described(tuple(stretch._replace(state=on_host(stretch.state))), arrays))
-    content = np.frombuffer(b"".join(array.tobytes() for array in arrays), np.uint8)
     try:
-        with replacing(folder / f"{stretch.first}.npz") as temporary, temporary.open("wb") as file:
-            np.savez_compressed(file, layout=np.frombuffer(layout.encode(), np.uint8), content=content)
+        write_tree(folder / f"{stretch.first}.npz", tuple(stretch._replace(state=on_host(stretch.state))))
     except JaxepiError as error:
         cause = getattr(error.__cause__, "strerror", None) or error
         message = f"Could not write a checkpoint in {folder.parent}: {cause}. The run goes on without it."
@@ -192,60 +181,11 @@ def _read(folder: Path, first: int) -> _Stretch | None:
     if not path.exists():
         return None
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:  # a zip checks its own CRCs
-            layout = json.loads(archive["layout"].tobytes())
-            content = archive["content"].tobytes()
-        offset = 0
-
-        def next_array(dtype: str, shape: list[int]) -> np.ndarray:
-            nonlocal offset
-            array = np.frombuffer(content, dtype, int(np.prod(shape)), offset)
-            offset += array.nbytes
-            return array.reshape(shape).copy()
-
-        stretch = _Stretch(*_rebuilt(layout, next_array))
+        stretch = _Stretch(*read_tree(path))
         if not first == stretch.first < stretch.end:
             raise ValueError("it holds other steps")
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        LookupError,
-        TypeError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except DAMAGE as error:
         message = f"The checkpoint {path} is damaged ({error}). That part is computed again."
         warn(message)
         return None
     return stretch
-
-
-def _described(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
-    """A pytree as JSON, with its arrays moved to `arrays`."""
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        arrays.append(np.asarray(value))
-        return ["array", arrays[-1].dtype.str, arrays[-1].shape]
-    if isinstance(value, dict):
-        return ["dict", {name: _described(each, arrays) for name, each in value.items()}]
-    if isinstance(value, list | tuple):
-        kind = type(value)
-        return ["sequence", kind.__module__, kind.__name__, [_described(each, arrays) for each in value]]
-    return ["plain", value]
-
-
-def _rebuilt(layout: PyTree, next_array: Callable[..., np.ndarray]) -> PyTree:
-    match layout:
-        case ["plain", value]:
-            return value
-        case ["array", dtype, shape]:
-            return next_array(dtype, shape)
-        case ["dict", dict(items)]:
-            return {name: _rebuilt(each, next_array) for name, each in items.items()}
-        case ["sequence", module, name, items]:
-            # Nothing is imported or called: `tuple.__new__` refuses all but tuples, and skips their constructors.
-            kind = vars(sys.modules[module])[name]
-            parts = [_rebuilt(each, next_array) for each in items]
-            return parts if kind is list else tuple.__new__(kind, parts)
-    raise ValueError("its layout is unknown")

@@ -7,9 +7,11 @@ import numpy as np
 from jaxepi.engine.objective import Surface
 from jaxepi.engine.optimise import maximise
 from jaxepi.engine.quantities import Quantity
+from jaxepi.engine.walk import Foothold, depth_of, walk_out
 from jaxepi.errors import InputError
 
 _MOST_STEPS = 40
+_PACE = 0.2
 _FARTHEST = 25.0  # on a log or logit scale: a factor of 10¹¹
 _PROBES = 16  # directions, besides the axes, in which a pinned quantity may come free
 _SPRING = 0.05  # how far the quantity may lag behind its target, as a share of the step
@@ -94,26 +96,26 @@ class Climber(NamedTuple):
                 f"{self.target.name} does not change smoothly with the estimated parameters, so it has no profile."
             )
 
-        def depth(point: Point) -> float:  # linear in the quantity if the profile is a parabola
-            return float(np.sqrt(max(top.loglik - point.loglik, 0) / drop))
+        def depth(point: Point) -> float:
+            return depth_of(top.loglik - point.loglik, drop)
+
+        def foothold(point: Point) -> Foothold[Point]:
+            return Foothold(point, sign * (point.value - top.value), depth(point))
+
+        def onward(last: Foothold[Point], stride: float) -> Foothold[Point]:
+            return foothold(self.toward(last.found, last.found.value + sign * stride, _SPRING * stride))
 
         points = [top]
-        step = 0.4 * self.width(top)
-        if not step > 0:
+        stride = 0.4 * self.width(top)
+        if not stride > 0:
             free = self._farthest(top, sign, drop)
             if not self.width(free) > 0:
                 return [], free.value
-            step = 0.2 * abs(free.value - top.value)
-            points.append(self.toward(free, free.value, _SPRING * step))
-        while depth(points[-1]) < 1.15 and len(points) <= _MOST_STEPS:
-            last = points[-1]
-            if self.target.is_coordinate and abs(last.value - top.value) > _FARTHEST * max(1, abs(top.value)):
-                break
-            point = self.toward(last, last.value + sign * step, _SPRING * step)
-            if sign * (point.value - last.value) < 1e-6 * step:
-                break
-            points.append(point)
-            step *= np.clip(0.2 / max(depth(point) - depth(last), 1e-9), 0.5, 2.0)
+            stride = 0.2 * abs(free.value - top.value)
+            points.append(self.toward(free, free.value, _SPRING * stride))
+        farthest = _FARTHEST * max(1, abs(top.value)) if self.target.is_coordinate else np.inf
+        trail = walk_out(foothold(points[-1]), stride, onward, _PACE, _MOST_STEPS, farthest)
+        points += [each.found for each in trail.footholds[1:]]
         beyond = next((index for index, point in enumerate(points) if depth(point) >= 1), None)
         if beyond is None:
             if self.target.may_be_pinned and not self.width(pinned := self._farthest(top, sign, drop)) > 0:
@@ -130,7 +132,7 @@ class Climber(NamedTuple):
             point = self.toward(
                 inner if self.width(inner) > 0 else outer,
                 aim,
-                _SPRING * min(abs(outer.value - inner.value), 0.05 * step),
+                _SPRING * min(abs(outer.value - inner.value), 0.05 * trail.stride),
             )
             inner, outer = (point, outer) if depth(point) < 1 else (inner, point)
         return points[1:], end

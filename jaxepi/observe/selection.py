@@ -72,5 +72,5 @@ class Selection:
         return summed_onto(array, names_of(coords), self.by)
 
 
-def _listed(given: Any) -> tuple[Any, ...]:
+def _listed(given: object) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)

@@ -1,7 +1,7 @@
 """The deterministic limit of a model, solved by Diffrax's methods."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 
 from jaxepi.aliases import PyTree
 from jaxepi.errors import require_whole
@@ -90,7 +91,7 @@ def _solution(inputs: tuple[ODE, Model, Grid], *, counted: tuple[str, ...]) -> _
 @_solution.def_jvp
 def _solution_jvp(primals: PyTree, tangents: PyTree, *, counted: tuple[str, ...]) -> tuple[_Solution, _Solution]:
     """Build the whole Jacobian in forward mode when it is narrow, which also serves `grad`."""
-    layout: Any
+    layout: PyTreeDef
     leaves, layout = jax.tree.flatten(primals[0])
     given = layout.flatten_up_to(tangents[0])
     varied = [index for index, tangent in enumerate(given) if tangent is not None]

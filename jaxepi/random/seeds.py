@@ -49,7 +49,7 @@ def as_key(seed: Any) -> Array:
     raise InputError(f"`seed` must be a 64-bit int or one JAX key, not {seed!r}.")
 
 
-def as_seed(seed: Any) -> Seed:
+def as_seed(seed: SeedLike) -> Seed:
     """Draw one seed from an int or a JAX key. Outside compiled code it is kept on the host."""
     word = jax.random.bits(as_key(seed), dtype=jnp.uint64)
     return word if isinstance(word, jax.core.Tracer) else cast(Seed, np.asarray(word)[()])

@@ -22,7 +22,7 @@ def variable_name(name: str) -> str:
 
 
 def by_parameter(
-    params: ParamValues, coords: Mapping[str, Any] | None = None, transform: Transform | None = None
+    params: ParamValues, coords: Mapping[str, object] | None = None, transform: Transform | None = None
 ) -> xr.Dataset:
     """Values of parameters, each with the leading dimensions in `coords`, and its own axes from `transform`."""
     axes = {variable_name(name): own for name, own in transform.coords_by_name.items()} if transform else {}
@@ -32,7 +32,7 @@ def by_parameter(
 def by_stream(
     problem: Problem | Panel,
     arrays: Mapping[str, Any],
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, object] | None = None,
     observed: bool = True,
 ) -> xr.Dataset:
     """Arrays over the rows of the grid, cut down to each stream's own rows, or to those with a datum.
@@ -57,7 +57,9 @@ def by_stream(
     return xr.Dataset(variables)
 
 
-def by_time(problem: Problem | Panel, arrays: Mapping[str, Any], coords: Mapping[str, Any] | None = None) -> xr.Dataset:
+def by_time(
+    problem: Problem | Panel, arrays: Mapping[str, Any], coords: Mapping[str, object] | None = None
+) -> xr.Dataset:
     """Arrays over all rows of the grid. Compartments and flows come in the model's order."""
     structure = problem.structure
     coords = dict(coords or {})
@@ -68,7 +70,7 @@ def by_time(problem: Problem | Panel, arrays: Mapping[str, Any], coords: Mapping
     return labelled({name: arrays[name] for name in (*names, *arrays)}, coords | times, structure.coords)
 
 
-def _places(panel: Panel, arrays: Mapping[str, Any], coords: Mapping[str, Any]) -> Iterator[tuple[Problem, Any]]:
+def _places(panel: Panel, arrays: Mapping[str, Any], coords: Mapping[str, object]) -> Iterator[tuple[Problem, Any]]:
     """Each place's problem, and its part of the arrays without their padding."""
     for index, problem in enumerate(panel.problems.values()):
         part = (*[slice(None)] * len(coords), index, slice(len(problem.space.grid)))

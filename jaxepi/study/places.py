@@ -7,7 +7,7 @@ import inspect
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import jaxepi as je
 from jaxepi.aliases import Place
@@ -21,7 +21,7 @@ from jaxepi.study.schema import ProblemTable, ReadyStudyFile, StudyFile, within
 _OPENING = ("skip_rows", "sheet", "encoding", "delimiter")
 
 
-def problem_in_file(file: StudyFile | ReadyStudyFile, folder: Path, **changes: Any) -> je.Problem:
+def problem_in_file(file: StudyFile | ReadyStudyFile, folder: Path, **changes: object) -> je.Problem:
     """The problem that a file spells out or names. `changes` are arguments for a ready one."""
     if isinstance(file, StudyFile):
         return build_problem(file, folder)
@@ -90,7 +90,7 @@ class StudyPlaces:
     def _labels(self) -> Labels:
         return Labels(self._table, str(self.by), self._keys)
 
-    def _cells_of(self, place: Place) -> list[list[Any]]:
+    def _cells_of(self, place: Place) -> list[list[object]]:
         """The rows that `where` would keep."""
         return [self._table.rows[at][1] for at in self._labels.positions(place)]
 
@@ -102,7 +102,7 @@ class StudyPlaces:
         file = self.file
         where = self.file.data.arguments.get("where", {}) | {self.by: place}
 
-        def with_data(**changes: Any) -> je.Problem:
+        def with_data(**changes: object) -> je.Problem:
             data = file.data.model_copy(update={"where": where} | changes)
             return build_problem(file.model_copy(update={"data": data}), self.folder)
 

@@ -1,5 +1,6 @@
 """Profiles of a stochastic model, with Monte Carlo adjusted intervals (Ionides, Bretó, Park, Smith & King 2017)."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.stats import chi2
 from jaxepi.engine.optimise import scale_of
 from jaxepi.engine.particles.filter import log_mean_exp
 from jaxepi.engine.particles.perturbed import PRESETS, Searcher
+from jaxepi.engine.walk import BEYOND, Ending, Foothold, depth_of, walk_out
 from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, fold
 from jaxepi.runtime import in_parallel
@@ -15,6 +17,8 @@ from jaxepi.runtime import in_parallel
 _SPAN = 0.75
 _REPLICATES = 4
 _MOST_STEPS = 9
+_PACE = 0.6  # each point is a whole search, and the walk only finds how wide the grid should be
+_DEEPEST = 1.7
 _FARTHEST = 12.0  # on a log or logit scale
 
 
@@ -35,7 +39,7 @@ def profile_points(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Positions along a profile and their log-likelihoods: a walk out to each side, then an even grid between."""
     free = np.arange(top.size) != coordinate
-    depth = chi2.ppf(level, 1) / 2 + 2
+    drop = (chi2.ppf(level, 1) / 2 + 2) / BEYOND**2  # with room for the cut-off to widen
     schedule = [PRESETS["refine"]] if free.any() else []
 
     def point(near: np.ndarray, value: float, number: int) -> tuple[np.ndarray, float]:
@@ -45,28 +49,25 @@ def profile_points(
         advance(1)
         return position, log_mean_exp(searcher.log_likelihoods(position, fold(fold(seed, 1), number), _REPLICATES))[0]
 
-    def walk(sign: int) -> tuple[list[tuple[np.ndarray, float]], float]:
-        """Bracket the place where the profile has fallen by `depth`."""
-        found = []
-        near = top
-        inside = 0.0
-        outside = np.inf
-        distance = 0.1 * scale_of(top)[coordinate]
-        for step in range(_MOST_STEPS):
-            found.append(point(near, top[coordinate] + sign * distance, points + 2 * step + (sign > 0)))
-            fall = max(summit - found[-1][1], 0.0)
-            if depth <= fall <= 2 * depth or (fall < depth and distance >= farthest):
-                break
-            near, inside, outside = (found[-1][0], distance, outside) if fall < depth else (near, inside, distance)
-            distance = min(distance * np.clip(np.sqrt(1.4 * depth / max(fall, 1e-9)), 0.25, 2.5), farthest)
-            distance = distance if inside < distance < outside else (inside + outside) / 2
-        return found, top[coordinate] + sign * distance
+    def walk(sign: int) -> tuple[list[np.ndarray], float]:
+        """The positions out to where the profile has fallen well past the cut-off, and the value there."""
+        numbers = itertools.count(points + (sign > 0), 2)
+
+        def onward(last: Foothold[np.ndarray], stride: float) -> Foothold[np.ndarray] | None:
+            distance = min(last.distance + stride, farthest)
+            position, loglik = point(last.found, top[coordinate] + sign * distance, next(numbers))
+            depth = depth_of(summit - loglik, drop)
+            return Foothold(position, distance, depth) if depth <= _DEEPEST else None
+
+        trail = walk_out(Foothold(top, 0.0, 0.0), 0.1 * scale_of(top)[coordinate], onward, _PACE, _MOST_STEPS, farthest)
+        reach = trail.footholds[-1].distance + (trail.stride if trail.ending is Ending.FAILED else 0.0)
+        return [each.found for each in trail.footholds], top[coordinate] + sign * reach
 
     farthest = _FARTHEST * scale_of(top)[coordinate]
     with progress("Profiling by IF2", points + _MOST_STEPS) as advance:
         summit = log_mean_exp(searcher.log_likelihoods(top, fold(seed, 2), 2 * _REPLICATES))[0]
         (below, low), (above, high) = in_parallel(walk, (-1, 1))
-        walked = np.array([top, *(position for position, _ in below + above)])
+        walked = np.array(below + above)
         grid = np.linspace(low, high, points)
         nearest = walked[np.abs(walked[:, coordinate] - grid[:, None]).argmin(1)]
         positions, logliks = zip(

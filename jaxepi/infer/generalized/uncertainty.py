@@ -9,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.stats import chi2
 
 from jaxepi.engine.checkpoints import each_remembered
+from jaxepi.engine.walk import Ending, Foothold, depth_of, walk_out
 from jaxepi.infer.generalized.criterion import Terms
 from jaxepi.infer.generalized.quantities import Quantity
 from jaxepi.infer.generalized.solver import LEAST_DAMPING, Solution, Solver
@@ -16,6 +17,9 @@ from jaxepi.progress import progress
 
 _STIFFNESS = 30.0  # of the tether, per standard error
 _MOST_POINTS = 30
+_PACE = 0.25
+_LONGEST_LEAP = 0.75  # in depth: a step that gains more may have left the ridge
+_FARTHEST = 1e3  # standard errors
 _RAYS = 16
 
 
@@ -49,7 +53,11 @@ def profile(solver: Solver, best: Solution, quantities: Sequence[Quantity], leve
 
     `asked` is the quantities' names or functions, for checkpoints.
     """
-    centre = np.array([quantity(best.point.unknowns)[0] for quantity in quantities])
+
+    def values_at(solution: Solution) -> np.ndarray:
+        return np.array([quantity(solution.point.unknowns)[0] for quantity in quantities])
+
+    centre = values_at(best)
     spread = covariance(solver, best, quantities)
     size = np.where(centre == 0, 1.0, np.abs(centre))
     errors = np.sqrt(np.abs(spread.diagonal()))
@@ -63,7 +71,7 @@ def profile(solver: Solver, best: Solution, quantities: Sequence[Quantity], leve
         angles = np.arange(_RAYS) * 2 * np.pi / _RAYS
         directions = np.column_stack([np.cos(angles), np.sin(angles)])
     whiten = np.linalg.inv(root)
-    goal = np.sqrt(chi2.ppf(level, len(quantities)))
+    drop = float(chi2.ppf(level, len(quantities)))
 
     def held_at(target: np.ndarray, unknowns: np.ndarray) -> Solution:
         """A stiff spring stands in for the constraint. Wherever it comes to rest is exactly on the profile."""
@@ -75,37 +83,23 @@ def profile(solver: Solver, best: Solution, quantities: Sequence[Quantity], leve
         return dataclasses.replace(solver, tether=tether).solve(unknowns)
 
     def walk(direction: np.ndarray) -> Walk:
-        here = best
-        reached = 0.0
-        stride = goal / 4
-        failures = 0
-        values = [centre]
-        rises = [0.0]
-        heights = [0.0]
-        while len(values) < _MOST_POINTS and heights[-1] < 1.1 * goal and failures < 5:
-            trial = held_at(centre + (reached + stride) * root @ direction, here.point.unknowns)
-            height = np.sqrt(max(trial.objective - best.objective, 0))
-            if not trial.converged or height > heights[-1] + 0.75 * goal:
-                stride = stride / 3
-                failures = failures + 1
-                continue
-            here = trial
-            reached = reached + stride
-            value = np.array([quantity(here.point.unknowns)[0] for quantity in quantities])
-            if np.linalg.norm(whiten @ (value - values[-1])) < 1e-3 * stride:  # it can go no further
-                return Walk(np.array(values), np.array(rises), value)
-            stride *= np.clip(goal / 4 / max(height - heights[-1], 1e-9), 0.5, 2)
-            values = [*values, value]
-            rises = [*rises, trial.objective - best.objective]
-            heights = [*heights, height]
-            if reached > 1e3:
-                break
-        if heights[-1] < goal:
-            end = np.full(centre.size, np.nan) if failures == 5 else np.copysign(np.inf, root @ direction)
-        else:
-            climbing = np.append(True, heights[1:] > np.maximum.accumulate(heights)[:-1])
-            end = PchipInterpolator(np.array(heights)[climbing], np.array(values)[climbing])(goal)
-        return Walk(np.array(values), np.array(rises), end)
+        def onward(last: Foothold[Solution], stride: float) -> Foothold[Solution] | None:
+            trial = held_at(centre + (last.distance + stride) * root @ direction, last.found.point.unknowns)
+            depth = depth_of(trial.objective - best.objective, drop)
+            if not trial.converged or depth > last.depth + _LONGEST_LEAP:
+                return None
+            return Foothold(trial, direction @ whiten @ (values_at(trial) - centre), depth)
+
+        start = Foothold(best, 0.0, 0.0)
+        trail = walk_out(start, _PACE * np.sqrt(drop), onward, _PACE, _MOST_POINTS, _FARTHEST, least_share=1e-3)
+        values = np.array([values_at(each.found) for each in trail.footholds])
+        rises = np.array([each.found.objective - best.objective for each in trail.footholds])
+        depths = np.array([each.depth for each in trail.footholds])
+        if depths[-1] >= 1:
+            climbing = np.append(True, depths[1:] > np.maximum.accumulate(depths)[:-1])
+            return Walk(values, rises, PchipInterpolator(depths[climbing], values[climbing])(1.0))
+        ends = {Ending.STUCK: values[-1], Ending.FAILED: np.full(centre.size, np.nan)}
+        return Walk(values, rises, ends.get(trail.ending, np.copysign(np.inf, root @ direction)))
 
     inputs = ("walks", solver.inputs, best.point.unknowns, asked, level)
     return each_remembered(inputs, lambda number: walk(directions[number]), len(directions))
