@@ -11,8 +11,13 @@ def _cost(timing, label):
     """Seconds times variance, for one filter. A filter with k times the particles has about 1 / k of the variance."""
     logliks = np.ravel(timing.answers)
     seconds = statistics.median(timing.warm) / len(timing.answers[0])
-    print(f"  {label}: {timing}; {seconds:.3g} s a filter, mean {logliks.mean():.1f}, sd {logliks.std(ddof=1):.2f}")
-    return seconds * logliks.var(ddof=1)
+    if not np.isfinite(logliks).all():  # a filter lost its particles, so take the spread of the likelihood itself
+        likelihoods = np.exp(logliks - logliks.max())
+        variance = np.log1p(likelihoods.var(ddof=1) / likelihoods.mean() ** 2)
+    else:
+        variance = logliks.var(ddof=1)
+    print(f"  {label}: {timing}; {seconds:.3g} s a filter, mean {logliks.mean():.1f}, sd {np.sqrt(variance):.2f}")
+    return seconds * variance
 
 
 def london_guided(run, replicates):

@@ -1,6 +1,6 @@
-"""Set the study's fit beside the published one, then fit the towns again with some parameters shared.
+"""Set the study's fit beside the published one, or fit the towns with some parameters shared.
 
-Run `jaxepi run models/twenty_towns --out results/twenty_towns` first.
+For the first, run `jaxepi run models/twenty_towns --out results/twenty_towns` first.
 """
 
 import argparse
@@ -17,16 +17,16 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("fit", type=Path, nargs="?", default=Path("results/twenty_towns/fit.nc"))
 parser.add_argument("--shared", action="store_true", help=f"fit one panel that shares {', '.join(SHARED)}")
 arguments = parser.parse_args()
-fit = je.load(arguments.fit)
 
 if arguments.shared:
-    panel = je.zoo.uk_measles_panel().with_params(fit.params)
-    common = {name: np.median(fit.params[name]) for name in SHARED}
+    panel = je.zoo.uk_measles_panel()
+    common = {name: np.median(panel.params[name]) for name in SHARED}
     panel = panel.with_params({name: np.full(len(panel.problems), value) for name, value in common.items()})
-    shared = je.mle(panel.replace(shared=SHARED), starts=1)
+    shared = je.mle(panel.replace(shared=SHARED), starts=1, particles=128)
     print(shared.headline, shared.summary().loc[SHARED], shared.checks, sep="\n")
     raise SystemExit
 
+fit = je.load(arguments.fit)
 published = je.datasets.load("uk_measles_he2010_mle").set_index("town")
 table = fit.tree["places"].to_dataset().to_dataframe()
 table = table.assign(published=published["loglik"], published_sd=published["loglik_sd"], r0=fit.params["r0"])
