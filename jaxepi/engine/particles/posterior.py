@@ -118,7 +118,7 @@ def chain_checks(accepted: np.ndarray, particles: int, variance: float) -> list[
         Check(
             "sticking",
             longest <= limit,
-            f"{accepted.mean():.0%} of proposals were accepted, and the longest stay was {longest} steps "
+            f"The chains moved at {accepted.mean():.0%} of their steps, and the longest stay was {longest} steps "
             f"(limit {limit}).",
             "Use more `particles`: a lucky overestimate of the likelihood holds the chain.",
         ),
