@@ -89,6 +89,18 @@ def test_screened_pmmh_gives_the_exact_posterior_of_six_people():
 
 
 @pytest.mark.validation
+@pytest.mark.parametrize("batched", ["0", "1"])
+def test_a_screened_chain_is_extended_to_the_unbroken_result(tmp_path, monkeypatch, batched):
+    monkeypatch.setenv("JAXEPI_BATCHED", batched)
+    settings = {"chains": 2, "warmup": 60, "particles": 8, "screened": True, "guided": False}
+    with je.checkpoints(tmp_path, every=0):
+        je.pmmh(enumeration.problem(), draws=50, **settings)
+        extended = je.pmmh(enumeration.problem(), draws=150, **settings).idata["posterior"].to_dataset()
+    assert extended.equals(je.pmmh(enumeration.problem(), draws=150, **settings).idata["posterior"].to_dataset())
+    assert all(np.unique(each).size > 20 for each in extended.values())
+
+
+@pytest.mark.validation
 @pytest.mark.parametrize(("method", "settings"), [("pmmh", {"screened": True}), ("pgas", {"temperatures": (1, 3)})])
 def test_guided_samplers_give_the_exact_posterior(method, settings):
     posterior = getattr(je, method)(enumeration.problem(), warmup=200, draws=8000, particles=8, guided=True, **settings)
