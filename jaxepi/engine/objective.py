@@ -164,14 +164,10 @@ def check_gradient(surface: Surface, position: np.ndarray, transform: Transform)
     would silently stop in the wrong place. Give the best position known: at a wild one, the solver's own error
     can spoil the comparison.
     """
-
-    def is_whole(place: slice) -> bool:
+    for name, place in transform.slices.items():
         direction = np.zeros_like(position)
         direction[place] = np.cos(np.arange(direction[place].size))
-        return any(_slopes_agree(surface, position, step * direction) for step in (1e-3, 1e-4, 1e-5, 1e-2))
-
-    for name, agrees in zip(transform.slices, in_parallel(is_whole, transform.slices.values()), strict=True):
-        if not agrees:
+        if not any(_slopes_agree(surface, position, step * direction) for step in (1e-3, 1e-4, 1e-5, 1e-2)):
             raise InputError(
                 f"The gradient for `{name}` misses part of the likelihood's slope. If it sets the time of a jump, "
                 "return that time from the model's `jumps` method. If it is rounded or compared with the state, "
