@@ -41,7 +41,9 @@ class TauLeap(Leaping):
             """The part of a leap that finds nobody to move was tilted too, and is weighted back."""
             leaving = []
             for wanted, (_, people, hazard, tilted) in zip(_wanted(requests), requests, strict=True):
-                overdrawn.append(jnp.where(wanted > people, (wanted - people) * log_ratio(hazard, jnp.asarray(tilted)), 0.0).sum())
+                overdrawn.append(
+                    jnp.where(wanted > people, (wanted - people) * log_ratio(hazard, jnp.asarray(tilted)), 0.0).sum()
+                )
                 leaving.append(jnp.minimum(wanted, people))
             return leaving
 
