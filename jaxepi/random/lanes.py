@@ -23,7 +23,7 @@ _BEYOND_THE_TAIL = 2.0**60  # times the next, falling term: only rounding leaves
 _GROUP = 32  # lanes that share one slot while the last rejections are retried
 _FEW_LEFT = 6  # with one lane in so many left, those retries cost less than another round on all
 _FEW_LANES = 256
-_LEAST_CHUNK = 128
+_LEAST_CHUNK = 128  # lanes in a request, below which all requests are drawn in one pass
 _CHUNK = 1280  # lanes whose arrays fit in a core's cache
 
 

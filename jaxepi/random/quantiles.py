@@ -25,7 +25,7 @@ _TAIL = (
 def normal_quantile(share: Array) -> Array:
     """The standard normal's quantile, for a share that is at least 2⁻⁵³ from 0 and 1.
 
-    It is twice as fast as JAX's. Wichura's third piece is left out: it would change no chance by as much as 10⁻²⁰.
+    It is faster than JAX's. Wichura's third piece is left out: it would change no chance by as much as 10⁻²⁰.
     """
     centred = share - 0.5
     is_middle = jnp.abs(centred) <= 0.425

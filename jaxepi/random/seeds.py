@@ -81,7 +81,7 @@ def uniform(seed: Seed, counter: ArrayLike = 0) -> Array:
 
 
 def spent(seed: Seed) -> Array:
-    """The uniform draw that is each seed's own bits, for seeds that are fresh and have no other use."""
+    """The uniform draw that is each seed's own bits, which a fresh seed can give once."""
     one_to_two = lax.bitcast_convert_type((seed >> np.uint64(12)) | _BITS_OF_ONE, jnp.float64)
     return one_to_two - (1 - 2.0**-53)
 

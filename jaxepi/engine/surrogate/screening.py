@@ -2,7 +2,7 @@
 
 Hamiltonian moves on that cheap posterior give the points. Each stay is in proportion to the ratio of a filter's
 likelihood to the cheap one, so the chain targets the exact posterior however poor the approximation is (Andral, Douc,
-Marival & Robert 2024). No filter is rejected, which about doubles what each is worth. A share of the moves ignore the
+Marival & Robert 2024). That wastes fewer filters than accepting or rejecting each one. A share of the moves ignore the
 approximation, so that the chain also reaches where it is far too low.
 """
 
