@@ -27,6 +27,22 @@ LogDensity = Callable[[Array], Array]
 """The log density of the datum for one vector of the numbers."""
 
 
+class Parabolas(NamedTuple):
+    """Parabolas whose sum stands in for a datum's log density, near where the datum puts the numbers.
+
+    Attributes:
+        axes: For each, the combination of the numbers in which it is one.
+        centre: That combination's value there.
+        slope: The parabola's slope at its centre.
+        precision: Minus its second derivative. It is never negative.
+    """
+
+    axes: Array
+    centre: Array
+    slope: Array
+    precision: Array
+
+
 class SmoothEvidence(NamedTuple):
     """A datum's verdict on some numbers, in coordinates in which they had mean 0 and the identity as covariance.
 
@@ -35,12 +51,14 @@ class SmoothEvidence(NamedTuple):
         whiten: From the numbers, less their earlier mean, to those coordinates.
         mean: Their mean there, given the datum too.
         covariance: Their covariance there, likewise.
+        parabolas: What a smoother needs of the datum.
     """
 
     log_likelihood: Array
     whiten: Array
     mean: Array
     covariance: Array
+    parabolas: Parabolas
 
 
 def assimilate_smooth(
@@ -85,11 +103,29 @@ def assimilate_smooth(
 
     whiten = _inverse_lower(_cholesky(covariance))
     whitened = ((numbers(points) - mean)[:, None, :] * whiten).sum(-1)
-    after = (shares[:, None] * whitened).sum(0)
-    gaps = whitened - after
-    return SmoothEvidence(
-        log_likelihood, whiten, after, (shares[:, None, None] * gaps[:, None] * gaps[..., None]).sum(0)
-    )
+    parabolas = _parabolas(*lax.stop_gradient((points, shares, centre, root)), is_first & is_positive)
+    return SmoothEvidence(log_likelihood, whiten, *_moments(whitened, shares), parabolas)
+
+
+def _moments(points: Array, shares: Array) -> tuple[Array, Array]:
+    mean = (shares[:, None] * points).sum(0)
+    gaps = points - mean
+    return mean, (shares[:, None, None] * gaps[:, None] * gaps[..., None]).sum(0)
+
+
+def _parabolas(points: Array, shares: Array, centre: Array, root: Array, is_log: np.ndarray) -> Parabolas:
+    """Those that turn a standard normal into these weighted points, each of which stands for centre + root · point.
+
+    They are found where the numbers are normal. On its natural scale, a high datum widens a log-normal number, and no
+    parabola does that.
+    """
+    mean, covariance = _moments(points, shares)
+    variances, directions = _eigen(covariance)
+    middle = centre + (root * mean).sum(1)
+    stretch = jnp.exp(jnp.where(is_log, middle, 0.0))
+    axes = _times(directions.T, _inverse_lower(root)) / stretch
+    precision = jnp.maximum(1 / jnp.maximum(variances, 1e-12) - 1, 0.0)
+    return Parabolas(axes, (axes * jnp.where(is_log, stretch, middle)).sum(1), (directions.T * mean).sum(1), precision)
 
 
 def _summit(scores: Callable[[Array], Array], at_datum: Array) -> tuple[Array, Array]:
@@ -112,10 +148,10 @@ def _summit(scores: Callable[[Array], Array], at_datum: Array) -> tuple[Array, A
         centred = weights * (values - level)
         # By Stein's identity, E[z f] and E[(zzᵀ − I) f] are f's mean slope and bend, so a family needs no derivative.
         slope = (centred[:, None] * nodes).sum(0) - (shape.T * middle).sum(1)
-        bent, axes = eigen(-(centred[:, None, None] * bends).sum(0))
+        bent, axes = _eigen(-(centred[:, None, None] * bends).sum(0))
         # Where a heavy tail bends the wrong way, only the prior's precision counts, so the step still climbs.
         precision = _times(axes * jnp.maximum(bent, 0.0), axes.T) + _times(shape.T, shape)
-        sharpness, axes = eigen(precision)
+        sharpness, axes = _eigen(precision)
         shape = _times(shape, axes) / jnp.sqrt(sharpness)
         step = (shape * ((axes.T * slope).sum(1) / jnp.sqrt(sharpness))).sum(1)
         mass = level - (middle**2).sum() / 2 + _log_volume(shape)
@@ -142,7 +178,7 @@ def _rule(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 # One number is the usual case, and for it a call to LAPACK would cost more than all the rest.
 
 
-def eigen(matrix: Array) -> tuple[Array, Array]:
+def _eigen(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of a small symmetric matrix."""
     return (matrix[0], jnp.ones((1, 1))) if len(matrix) == 1 else tuple(jnp.linalg.eigh(matrix))
 

@@ -70,11 +70,12 @@ def test_walks_work_with_strata_dates_gaps_delays_and_pulses(process):
     guided = je.particle_filter(problem, 500, 16, guided=True)
     assert abs(plain.loglik - guided.loglik) < 4 * np.hypot(plain.loglik_se, guided.loglik_se)
     approximate = problem.replace(process=je.Moments(problem.process))
-    assert approximate.log_likelihood() == pytest.approx(plain.loglik, abs=1)  # the limit of its own check
-    exact, rough = (je.hidden_states(each).paths for each in (plain, approximate))
+    assert approximate.log_likelihood() == pytest.approx(guided.loglik, abs=1)  # the limit of its own check
+    # The data are surprising, so a plain filter's paths come down to a few dozen.
+    exact, rough = (je.hidden_states(each).paths for each in (guided, approximate))
     assert exact["cases.reporting"].dims == ("draw", "time", "age")
     for name in ("Rt", "transmissibility", "cases.reporting", "onset"):
-        assert (abs(exact[name].mean("draw") - rough[name].mean("draw")) < 0.75 * exact[name].std("draw")).all(), name
+        assert (abs(exact[name].mean("draw") - rough[name].mean("draw")) < 0.5 * exact[name].std("draw")).all(), name
     assert np.isfinite(je.forecast(approximate, 8, draws=50).tree["draws"]["cases"]).all()
 
 

@@ -1,16 +1,16 @@
 """Taking a stream's row into the state's mean and covariance, one datum at a time."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from optax.tree_utils import tree_where
 
 from jaxepi.observe.assimilation import Evidence, as_count, assimilate
 from jaxepi.observe.families import Observation
-from jaxepi.observe.smooth_assimilation import SmoothEvidence, assimilate_smooth, eigen
+from jaxepi.observe.smooth_assimilation import SmoothEvidence, assimilate_smooth
 from jaxepi.problem.moments.dynamics import Dynamics, Piece, product
 from jaxepi.problem.state_space import Seen
 from jaxepi.process.fault import Fault
@@ -87,30 +87,21 @@ def observed(dynamics: Dynamics, name: str, piece: Piece, readings: Seen, belief
             by_count = jax.vmap(lambda count: log_density(count[None]))
             evidence = assimilate(by_count, mean, variance, jnp.maximum(implied[index], 0.0) + 0.5)
             nothing = Evidence(jnp.zeros(()), mean, variance, jnp.zeros(()), jnp.zeros(()))
-            evidence = jax.tree.map(functools.partial(jnp.where, is_present), evidence, nothing)
+            evidence = tree_where(is_present, evidence, nothing)
             change = (evidence.mean - mean)[None], variance[None, None], evidence.variance[None, None]
             parabola = evidence.mean[None], evidence.slope[None], evidence.precision[None]
             verdict = Verdict(evidence.log_likelihood, reading[index], *parabola)
             return _regressed(dynamics, belief, shared / variance, *change), verdict
         smooth = assimilate_smooth(log_density, expected[index], spread, implied[index], not is_signed)
         unit = jnp.eye(len(readings))
-        unmoved = SmoothEvidence(jnp.zeros(()), smooth.whiten, 0 * unit[0], unit)
-        smooth = jax.tree.map(functools.partial(jnp.where, is_present), smooth, unmoved)
+        flat = jax.tree.map(jnp.zeros_like, smooth.parabolas)
+        unmoved = SmoothEvidence(jnp.zeros(()), smooth.whiten, 0 * unit[0], unit, flat)
+        smooth = tree_where(is_present, smooth, unmoved)
         after = _regressed(dynamics, belief, product(shared, smooth.whiten.T), smooth.mean, unit, smooth.covariance)
-        return after, _verdict(*lax.stop_gradient((smooth, reading[index], belief.mean)))._replace(
-            log_likelihood=smooth.log_likelihood
-        )
+        axes, *shapes = smooth.parabolas
+        return after, Verdict(smooth.log_likelihood, product(axes, lax.stop_gradient(reading[index])), *shapes)
 
     return lax.scan(take_in, belief, jnp.arange(values.size))
-
-
-def _verdict(evidence: SmoothEvidence, reading: Array, before: Array) -> Verdict:
-    """The parabolas that would have made the same change to a normal, along the axes of that change."""
-    variances, axes = eigen(evidence.covariance)
-    along = product(product(axes.T, evidence.whiten), reading)
-    shift = (axes.T * evidence.mean).sum(1)
-    precision = jnp.maximum(1 / jnp.maximum(variances, 1e-12) - 1, 0.0)
-    return Verdict(evidence.log_likelihood, along, (along * before).sum(1) + shift, shift, precision)
 
 
 def _regressed(dynamics: Dynamics, belief: Belief, gain: Array, shift: Array, before: Array, after: Array) -> Belief:
