@@ -36,7 +36,7 @@ from jaxepi.results.checks import Check
 from jaxepi.results.posteriors.posterior import Posterior
 from jaxepi.results.records.provenance import provenance
 from jaxepi.runtime import compiled, compiling_meanwhile, in_parallel
-from jaxepi.runtime.small_loops import with_lean_gradient
+from jaxepi.runtime.small_loops import Density, in_one_piece
 
 _NEGLIGIBLE_MODE = 12.0  # log posterior mass below that of the best mode
 
@@ -90,8 +90,8 @@ def _sample(
     def retune(states: list[_State], records: list[PyTree]) -> list[_State]:
         def retuned(chain: int) -> _State:
             point, tuning = states[chain]
-            root = pooled_root([records[chain]["position"]], tuning.root)
-            return _state_at(surface, point.position, tuning.with_root(root))
+            root = pooled_root([records[chain]["position"]], np.asarray(tuning.root))
+            return _state_at(surface, np.asarray(point.position), tuning.with_root(root))
 
         return in_parallel(retuned, range(len(states)), threads=False)
 
@@ -131,9 +131,10 @@ class _State(NamedTuple):
 
 
 def _step(target: _Target, state: _State, seed: Seed, adapting: Array) -> tuple[_State, dict[str, PyTree]]:
-    point, tuning, statistics = nuts_transition(
-        with_lean_gradient(target.objective), *state, seed, adapting, target.accept, target.max_depth
-    )
+    def transition(density: Density, seed: Seed) -> tuple[Point, Tuning, dict[str, Array]]:
+        return nuts_transition(density, *state, seed, adapting, target.accept, target.max_depth)
+
+    point, tuning, statistics = in_one_piece(transition, target.objective, seed)
     return _State(point, tuning), statistics | {"position": point.position}
 
 

@@ -4,11 +4,15 @@ import functools
 
 import jax
 
+_SKIPPED_PASSES = [
+    "cpu-parallel-task-assigner",  # splitting one small array over threads costs more than it saves
+    "tree_reduction_rewriter",  # a sum cut into a tree is not vectorised, which slows each test for a lane left
+]
+if jax.__version_info__ < (0, 11):
+    _SKIPPED_PASSES.append("dot-library-rewriter")  # it hands even short sums to a library, at several times the cost
 _CPU_OPTIONS: dict[str, int | str] = {
     "xla_cpu_prefer_vector_width": 512,
-    # Splitting one small array over threads costs more than it saves. Whole tasks get a thread instead.
-    # And a sum that is cut into a tree is not vectorised, which slows every test of whether a lane is left.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
 
 

@@ -1,4 +1,4 @@
-"""Making a small gradient one piece of machine code, where the compiler would not.
+"""Making a sampler's step on a small model one piece of machine code, where the compiler would not.
 
 JAX 0.10 dispatches each operation of a loop apart unless the loop is tiny, and for a few compartments that costs
 several times the arithmetic. Its limit can be raised only for the whole process. But a call that bears the mark which
@@ -6,6 +6,7 @@ that pass would have given it is compiled in the same way. Later versions need n
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import jax
 from jax import Array
@@ -15,8 +16,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxepi.runtime.hardware import is_batched, is_on_cpu
 
+Output = TypeVar("Output")
+Density = Callable[[Array], Array]
+
 _MOST_NUMBERS = 256  # in any one array. Larger ones gain more from the usual code's vector instructions.
-# That code generator refuses products of matrices and true scatters, and branches are not safe in it.
+# That code generator refuses products of matrices and true scatters, and not every branch is safe in it.
 _PLAIN = {
     *("jit", "custom_jvp_call", "scan", "while", "stop_gradient", "convert_element_type", "iota", "select_n"),
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "floor", "ceil"),
@@ -28,41 +32,58 @@ _PLAIN = {
 }
 
 
-def with_lean_gradient(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The same scalar function, whose value and gradient are one piece of code if that is safe and pays."""
+def in_one_piece(sampler: Callable[[Density, Array], Output], density: Density, seed: Array) -> Output:
+    """`sampler(density, seed)`, as one piece of code if that is safe and pays.
+
+    The density is a user's, so its operations are looked through. The sampler must take it only with its gradient, and
+    be one that a test has seen to work as one piece.
+    """
     if jax.__version_info__ >= (0, 11) or is_batched() or not is_on_cpu() or jax.config.values["jax_disable_jit"]:
-        return function
-    lean = jax.custom_jvp(function)
+        return sampler(density, seed)
 
-    @lean.defjvp
-    def differentiated(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        traced = jax.make_jaxpr(jax.value_and_grad(function))(*primals)
-        evaluate = _in_one_piece if _is_small_and_plain(traced.jaxpr) else jax.core.eval_jaxpr
-        value, gradient = evaluate(traced.jaxpr, traced.consts, *primals)
-        return value, (gradient * tangents[0]).sum()
-
-    return lean
+    traced, shapes = jax.make_jaxpr(lambda seed: sampler(_with_named_gradient(density), seed), return_shape=True)(seed)
+    equations = list(_equations(traced.jaxpr))
+    users = [each.params["jaxpr"] for each in equations if each.params.get("name") == "users_gradient"]
+    is_safe = users and all(map(_is_plain, users)) and all(map(_is_small, equations))
+    evaluate = _marked if is_safe else jax.core.eval_jaxpr
+    return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(traced.jaxpr, traced.consts, seed))
 
 
-def _in_one_piece(jaxpr: Jaxpr, constants: Sequence[Array], position: Array) -> list[Array]:
-    """XLA aborts if such a call has an argument that turns out to be unused. So all go in as one."""
-    packed, unpack = ravel_pytree((list(constants), position))
+def _with_named_gradient(density: Density) -> Density:
+    """The same density, whose gradient is a call that can be found in a trace."""
+    named = jax.custom_jvp(density)
 
     @jax.jit
-    def piece(packed: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, *unpack(packed))
+    def users_gradient(position: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(density)(position)
 
-    value, gradient = piece(packed)
-    return [set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false"), gradient]  # marks its call
+    @named.defjvp
+    def differentiated(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = users_gradient(*primals)
+        return value, (gradient * tangents[0]).sum()
+
+    return named
 
 
-def _is_small_and_plain(jaxpr: Jaxpr) -> bool:
-    """Whether every array is small, and every operation one that the code generator for small loops knows."""
-    return all(
-        (each.primitive.name in _PLAIN or _sets_one_slice(each))
-        and all(getattr(variable.aval, "size", 0) <= _MOST_NUMBERS for variable in (*each.invars, *each.outvars))
-        for each in _equations(jaxpr)
-    )
+def _marked(jaxpr: Jaxpr, constants: Sequence[Array], seed: Array) -> list[Array]:
+    """XLA aborts if such a call has an argument that turns out to be unused. So all but the seed go in as one."""
+    packed, unpack = ravel_pytree(list(constants))
+
+    @jax.jit
+    def piece(packed: Array, seed: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, unpack(packed), seed)
+
+    first, *others = piece(packed, seed)
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]  # marks its call
+
+
+def _is_small(equation: JaxprEqn) -> bool:
+    return all(getattr(each.aval, "size", 0) <= _MOST_NUMBERS for each in (*equation.invars, *equation.outvars))
+
+
+def _is_plain(jaxpr: Jaxpr) -> bool:
+    """Whether every operation is one that the code generator for small loops knows."""
+    return all(each.primitive.name in _PLAIN or _sets_one_slice(each) for each in _equations(jaxpr))
 
 
 def _sets_one_slice(equation: JaxprEqn) -> bool:

@@ -1,3 +1,5 @@
+import operator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -6,38 +8,63 @@ import pytest
 from jax import lax
 
 import jaxepi as je
+from jaxepi.engine.hamiltonian import Point, Tuning, nuts_transition
 from jaxepi.engine.objective import Objective, starting_position
-from jaxepi.runtime.small_loops import with_lean_gradient
+from jaxepi.random.seeds import as_seed
+from jaxepi.runtime.small_loops import in_one_piece
 from tests.examples import IN_BED, boarding_school, boarding_school_poisson
+
+IS_OLD = jax.__version_info__ < (0, 11)
 
 
 def looped(change):
-    return lambda start: lax.fori_loop(0, 5, lambda _, x: jnp.sin(change(x)), start).sum()
+    return lambda start: lax.fori_loop(0, 5, lambda _, x: jnp.sin(change(x)), start).sum() - (start**2).sum()
+
+
+def marked_and_checked(density, position, step_size=0.5):
+    """Whether a NUTS transition is marked, after seeing that it moves as the unmarked one does."""
+
+    def moved(wrap, density, point, tuning, seed):
+        def transition(density, seed):
+            return nuts_transition(density, point, tuning, seed, True, 0.8, 10)
+
+        return wrap(transition, density, seed)
+
+    point = Point(position, *eqx.filter_jit(lambda density: jax.value_and_grad(density)(position))(density))
+    arguments = (density, point, Tuning.starting(np.eye(position.size), step_size))
+    lean = eqx.filter_jit(moved).lower(in_one_piece, *arguments, as_seed(0))
+    run = lean.compile()
+    for seed in map(as_seed, range(4)):
+        found = run(in_one_piece, *arguments, seed)
+        expected = eqx.filter_jit(moved)(operator.call, *arguments, seed)
+        for pair in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+            np.testing.assert_allclose(*pair, rtol=1e-6, atol=1e-8)
+    return "xla_cpu_small_call" in lean.as_text()
 
 
 @pytest.mark.parametrize(
     ("change", "size", "is_marked"),
     [
-        (lambda x: x * x.sum(), 10, True),
-        (lambda x: x * x.sum(), 1000, False),
+        (lambda x: x * x.sum(), 16, True),
+        (lambda x: x * x.sum(), 17, False),
         (lambda x: jnp.outer(x, x) @ x, 10, False),
         (lambda x: x.at[np.array([0, 3, 3])].add(x[:3]), 10, False),
         (lambda x: lax.cond(x[0] > 0, jnp.cos, jnp.exp, x), 10, False),
     ],
 )
-def test_only_a_small_plain_gradient_is_marked_and_its_values_stay(change, size, is_marked):
-    start = np.linspace(0.1, 1, size) / size
-    lean = jax.jit(jax.value_and_grad(with_lean_gradient(looped(change))))
-    assert ("xla_cpu_small_call" in lean.lower(start).as_text()) == (is_marked and jax.__version_info__ < (0, 11))
-    for found, expected in zip(lean(start), jax.value_and_grad(looped(change))(start), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-9)
+def test_only_a_small_plain_density_is_marked(change, size, is_marked):
+    def sampler(density, seed):
+        return jax.grad(density)(seed + np.eye(size)[0] * jnp.ones((size, size)).sum(1))
+
+    lowered = jax.jit(lambda seed: in_one_piece(sampler, looped(change), seed)).lower(as_seed(0))
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (is_marked and IS_OLD)
 
 
-def test_an_argument_that_the_compiler_finds_unused_does_no_harm():
-    def gradient(start, idle):
-        return jax.grad(with_lean_gradient(looped(lambda x: x + 0 * idle)))(start)
-
-    np.testing.assert_allclose(jax.jit(gradient)(np.zeros(3), 7), 1)
+@pytest.mark.skipif(not IS_OLD, reason="only an older JAX marks steps")
+@pytest.mark.parametrize("size", [1, 16])
+def test_a_marked_step_stays_even_with_an_argument_that_the_compiler_finds_unused(size):
+    density = jax.tree_util.Partial(lambda idle, start: looped(lambda x: x + 0 * idle)(start), np.array(7))
+    assert marked_and_checked(density, np.linspace(0.1, 1, size))
 
 
 class Vaccinated(je.zoo.SIR):
@@ -75,14 +102,9 @@ PROBLEMS = {
 
 
 @pytest.mark.validation
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="only an older JAX marks gradients")
+@pytest.mark.skipif(not IS_OLD, reason="only an older JAX marks steps")
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_models_gradient_stays(name):
+def test_a_models_step_stays(name):
     problem = PROBLEMS[name]()
-    objective = Objective(problem.space, problem.transform)
     position = starting_position(problem, problem.transform, None)
-    lean = eqx.filter_jit(lambda objective: jax.value_and_grad(with_lean_gradient(objective))(position))
-    print(name, "is marked:", "xla_cpu_small_call" in lean.lower(objective).as_text())
-    plain = eqx.filter_jit(lambda objective: jax.value_and_grad(objective)(position))
-    for found, expected in zip(lean(objective), plain(objective), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+    print(name, "is marked:", marked_and_checked(Objective(problem.space, problem.transform), position, 0.01))
