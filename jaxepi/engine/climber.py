@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.engine.objective import Surface
+from jaxepi.engine.objective import Surface, remembering
 from jaxepi.engine.optimise import maximise
 from jaxepi.engine.quantities import Quantity
 from jaxepi.engine.walk import Foothold, depth_of, walk_out
@@ -45,8 +45,8 @@ class Climber(NamedTuple):
         """The surface with the quantity tied to `value` by a spring that gives about `give`."""
 
         def surface(position: np.ndarray) -> tuple[float, np.ndarray]:
-            (loglik, gradient) = self.surface(position)
-            (actual, slope) = self.target.surface(position)
+            loglik, gradient = self.surface(position)
+            actual, slope = self.target.surface(position)
             if not np.isfinite(loglik + actual):
                 return -np.inf, gradient
             return loglik - 0.5 * ((actual - value) / give) ** 2, gradient - (actual - value) / give**2 * slope
@@ -60,12 +60,13 @@ class Climber(NamedTuple):
 
     def toward(self, near: Point, value: float, give: float) -> Point:
         """The point whose quantity is within about `give` of `value`, found from `near`."""
-        tied = self.tied(value, give)
-        (along, width) = self._along(near)
+        surface = remembering(self.surface)  # the climb's start and end are each wanted twice
+        tied = self._replace(surface=surface).tied(value, give)
+        along, width = self._along(near)
         guess = near.position + self.root @ along * np.clip((value - near.value) / width, -4, 4)
         start = max((guess, near.position), key=lambda position: tied(position)[0])
         position = maximise(tied, start, self.basis(near, give), tolerance=self.tolerance).position
-        return Point(position, self.target.surface(position)[0], self.surface(position)[0])
+        return Point(position, self.target.surface(position)[0], surface(position)[0])
 
     def _along(self, point: Point) -> tuple[np.ndarray, float]:
         """The direction in which the quantity rises, in the columns of `root`, and how fast."""
@@ -80,7 +81,8 @@ class Climber(NamedTuple):
         points = [top]
         for direction in np.vstack([directions, -directions]):
             step = self.root @ direction * np.sqrt(2 * drop) / np.linalg.norm(direction)
-            inside, outside = 0.0, 4.0  # in multiples of where a parabola would have its edge
+            inside = 0.0
+            outside = 4.0  # in multiples of where a parabola would have its edge
             for _ in range(10):
                 middle = (inside + outside) / 2
                 is_inside = top.loglik - self.surface(top.position + middle * step)[0] < drop

@@ -53,6 +53,18 @@ def surface_of(function: Callable[[Array], Array]) -> Surface:
     return surface
 
 
+def remembering(surface: Surface) -> Surface:
+    """The same surface, which computes each position only once."""
+    known: dict[bytes, tuple[float, np.ndarray]] = {}
+
+    def remembered(position: np.ndarray) -> tuple[float, np.ndarray]:
+        if (key := position.tobytes()) not in known:
+            known[key] = surface(position)
+        return known[key]
+
+    return remembered
+
+
 def at_each(surface: Surface, positions: Iterable[np.ndarray]) -> list[tuple[float, np.ndarray]]:
     """The value and gradient at several positions."""
     return in_parallel(surface, positions, threads=False)

@@ -55,7 +55,13 @@ def devices() -> list[jax.Device]:
 
 def is_on_cpu() -> bool:
     """Whether kernels run on the CPU. `jax.default_backend` would overlook a chosen device."""
-    return devices()[0].platform == "cpu"
+    return (_default_platform() if jax.default_device.value is None else devices()[0].platform) == "cpu"
+
+
+@functools.cache
+def _default_platform() -> str:
+    """Every call of a kernel asks, and listing the devices takes as long as a small kernel."""
+    return jax.default_backend()
 
 
 def is_batched() -> bool:
