@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import jaxepi as je
+from jaxepi.problem.guards import Guards
 
 SECTIONS = {
     "Models": ("model",),
@@ -72,7 +73,7 @@ def members_of(name, value):
         return {}
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     members = {}
-    for member in vars(value):
+    for member in [*vars(value), *(vars(Guards) if value is je.Problem else ())]:
         function = getattr(inspect.getattr_static(value, member), "fget", None) or getattr(value, member, None)
         if not INTERNAL.match(member) and member not in fields and inspect.isroutine(function) and function.__doc__:
             members[member] = function

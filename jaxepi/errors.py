@@ -8,7 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterable
 from types import FrameType
-from typing import Any
+from typing import TypeGuard
 
 # The packages whose frames can lie between the user's line and ours.
 _NOT_THE_USERS = {"jaxepi", "jax", "equinox", "diffrax", "numpyro", "blackjax", "optax", "pandas", "xarray"}
@@ -73,18 +73,20 @@ def unknown_name(kind: str, name: object, valid: Iterable[object], where: str = 
     return InputError(f"{message} Choose from: {listed}." if names else f"{message} There are none.")
 
 
-def require_whole(name: str, value: Any, least: int = 1) -> int:
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def require_whole(name: str, value: object, least: int = 1) -> int:
     """Return a setting as an int, or say why it is not a whole number of at least `least`."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and float(value).is_integer() and value >= least):
+    if not (_is_number(value) and float(value).is_integer() and value >= least):
         raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def require_between(name: str, value: Any, low: float, high: float) -> float:
+def require_between(name: str, value: object, low: float, high: float) -> float:
     """Return a setting as a float, or say why it is not strictly between `low` and `high`."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and low < value < high):
+    if not (_is_number(value) and low < value < high):
         wanted = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
         raise InputError(f"`{name}` must be a number {wanted}, not {value!r}.")
     return float(value)

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from types import UnionType
 from typing import Any
 
 from jaxepi.data.table import as_text, clean
@@ -22,7 +23,7 @@ def require_text(**values: object) -> None:
             raise InputError(f"`{name}` must be a string, not {value!r}.")
 
 
-def as_list(name: str, value: object, kind: Any, described: str) -> list[Any]:
+def as_list(name: str, value: object, kind: type | UnionType, described: str) -> list[Any]:
     """None, one item or several, as a list."""
     if value is None:
         return []
@@ -32,7 +33,7 @@ def as_list(name: str, value: object, kind: Any, described: str) -> list[Any]:
     return items
 
 
-def as_dict(name: str, value: object, kind: Any, example: str) -> dict[str, Any]:
+def as_dict(name: str, value: object, kind: type | UnionType, example: str) -> dict[str, Any]:
     """None or a mapping, as a dict."""
     if value is None:
         return {}

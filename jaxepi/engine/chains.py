@@ -39,7 +39,11 @@ class Lengths(NamedTuple):
 
 
 def windows(warmup: int) -> list[tuple[int, bool]]:
-    """The length of each warm-up window, and whether to retune after it. They double, as in Stan."""
+    """The length of each warm-up window, and whether to retune after it. They double, as in Stan.
+
+    The first and last stretches scale with the warm-up, which gives more effective draws than BlackJAX's fixed ones.
+    Its `build_schedule` could be told so, but it compiles a program for each new length.
+    """
     if warmup < 20:
         return [(warmup, False)]
     first = min(75, warmup * 15 // 100)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
@@ -12,7 +12,10 @@ from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_ave
 from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 from jax import Array
+from jax.typing import ArrayLike
+from optax.tree_utils import tree_where
 
+from jaxepi.aliases import AnyArray
 from jaxepi.random.keys import key_from
 from jaxepi.random.seeds import Seed
 from jaxepi.runtime import is_batched
@@ -24,15 +27,15 @@ _WILD = 2.0  # on the log or logit scale, likewise
 class Point(NamedTuple):
     """A position with its log density and gradient."""
 
-    position: Any
-    log_density: Any
-    gradient: Any
+    position: AnyArray
+    log_density: ArrayLike
+    gradient: AnyArray
 
 
 class Tuning(NamedTuple):
     """The dense metric, as a square root of the covariance, and the step size's dual averaging."""
 
-    root: Any
+    root: AnyArray
     averaging: DualAveragingAdaptationState
 
     @classmethod
@@ -48,14 +51,23 @@ class Tuning(NamedTuple):
         """A new metric, with the averaging restarted from the step size reached."""
         return Tuning.starting(root, float(np.exp(self.averaging.log_step_size_avg)))
 
+    def step_size(self, adapting: Array) -> Array:
+        """The latest step size while it adapts, and their average afterwards."""
+        return jnp.exp(jnp.where(adapting, self.averaging.log_step_size, self.averaging.log_step_size_avg))
+
+    def after(self, acceptance: Array, target: ArrayLike, adapting: Array) -> "Tuning":
+        """The tuning after a move that had this chance of acceptance."""
+        _, update, _ = dual_averaging_adaptation(target)
+        return Tuning(self.root, tree_where(adapting, update(self.averaging, acceptance), self.averaging))
+
 
 def nuts_transition(
     log_density: Callable[[Array], Array],
     point: Point,
     tuning: Tuning,
     seed: Seed,
-    adapting: Any,
-    target_accept: Any,
+    adapting: Array,
+    target_accept: ArrayLike,
     max_depth: int,
 ) -> tuple[Point, Tuning, dict[str, Array]]:
     """Move by the No-U-Turn sampler (Hoffman & Gelman 2014), and return ArviZ's statistics of the move.
@@ -63,11 +75,10 @@ def nuts_transition(
     It runs in coordinates whitened by the metric, which needs no factorisation in compiled code.
     `point.gradient` is in those coordinates too.
     """
-    averaging = tuning.averaging
-    step_size = jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg))
+    step_size = tuning.step_size(adapting)
 
     def unwhiten(whitened: Array) -> Array:
-        return point.position + (tuning.root * whitened).sum(1)
+        return jnp.add(point.position, (tuning.root * whitened).sum(1))
 
     origin = jnp.zeros_like(point.gradient)
     start = HMCState(origin, point.log_density, point.gradient)
@@ -80,8 +91,6 @@ def nuts_transition(
         origin + 1,
         max_depth,
     )
-    adapted = dual_averaging_adaptation(target_accept)[1](averaging, info.acceptance_rate)
-    averaging = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), adapted, averaging)
     statistics = {
         "lp": state.logdensity,
         "diverging": info.is_divergent,
@@ -93,13 +102,13 @@ def nuts_transition(
     }
     return (
         Point(unwhiten(state.position), state.logdensity, state.logdensity_grad),
-        Tuning(tuning.root, averaging),
+        tuning.after(info.acceptance_rate, target_accept, adapting),
         statistics,
     )
 
 
 def _tame_leapfrog(
-    root: Array, log_density: Callable[[Array], Array], kinetic_energy: Callable[[Array], Array]
+    root: AnyArray, log_density: Callable[[Array], Array], kinetic_energy: Callable[[Array], Array]
 ) -> Callable[[IntegratorState, Array], IntegratorState]:
     """The leapfrog, except that a wild jump diverges without a look at where it lands.
 

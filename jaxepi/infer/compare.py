@@ -15,7 +15,7 @@ from jaxepi.results.fits.fit import Fit
 from jaxepi.results.likelihoods.likelihood_ratio import LikelihoodRatio
 
 
-def aic_table(*fits: Fit | Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+def aic_table(*fits: Fit | Mapping[Any, Fit] | Sequence[Fit]) -> pd.DataFrame:
     """Rank fits to the same data by Akaike's information criterion (Burnham & Anderson 2002).
 
     Args:
@@ -81,7 +81,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
     return LikelihoodRatio({}, facts, checks)
 
 
-def _require_comparable(fits: Mapping[Any, Any]) -> None:
+def _require_comparable(fits: Mapping[Any, Fit]) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise InputError(f"Fit {name!r} is a {type(fit).__name__}, which has no maximised likelihood. Use `mle`.")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sized
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -125,7 +124,7 @@ def _length(name: str, given: object) -> int:
     return len(given)
 
 
-def _values(name: str, given: Any, element: Element) -> np.ndarray:
+def _values(name: str, given: object, element: Element) -> np.ndarray:
     if isinstance(given, Mapping):
         least, spaced = (0, np.geomspace) if given.get("log") else (-math.inf, np.linspace)
         low, high = (require_between(f"grid.{name}.{end}", given[end], least, math.inf) for end in ("low", "high"))

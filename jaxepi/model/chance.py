@@ -3,11 +3,10 @@
 import pickle
 import random
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxepi.aliases import AnyArray, PyTree
 from jaxepi.errors import InputError, warn
@@ -53,7 +52,7 @@ def _shared_generators() -> bytes:
     return pickle.dumps((random.getstate(), np.random.get_state(legacy=False)))
 
 
-def _ingredients(closed: Any) -> Iterator[str | bytes]:
+def _ingredients(closed: Jaxpr | ClosedJaxpr) -> Iterator[str | bytes]:
     """The operations and the constants of a traced program."""
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = list(getattr(closed, "consts", ()))

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ def is_literal_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-def plan_of(model: Model, t: Any) -> CompartmentPlan:
+def plan_of(model: Model, t: ArrayLike) -> CompartmentPlan:
     """The axes and stages of the compartments, found by tracing alone."""
     axes = Axes.of(model)
     coords = {}
@@ -83,7 +83,11 @@ def plan_of(model: Model, t: Any) -> CompartmentPlan:
         for name, size in state.items():
             coords[name] = axes.of_compartment(name) if axes.labels else numbered(name, size.shape)
         stages.update(
-            {str(flow.source): flow.stages for flow in at_time(model, t).flows(t, state).values() if flow.stages > 1}
+            {
+                str(flow.source): flow.stages
+                for flow in at_time(model, t).flows(cast(Array, t), state).values()
+                if flow.stages > 1
+            }
         )
 
     jax.eval_shape(read)
@@ -97,7 +101,7 @@ def in_first_stages(state: Compartments, plan: CompartmentPlan) -> Compartments:
     }
 
 
-def plan_if_needed(model: Model, t: Any, compartments: Compartments) -> CompartmentPlan | None:
+def plan_if_needed(model: Model, t: ArrayLike, compartments: Compartments) -> CompartmentPlan | None:
     """The plan of a model with named axes or stages. Other models need no wiring."""
     if not any(size.ndim for size in compartments.values()):
         return None

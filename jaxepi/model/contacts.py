@@ -1,12 +1,12 @@
 """Contact matrices."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.aliases import Numbers
+from jaxepi.aliases import AnyArray, Numbers
 from jaxepi.errors import InputError
 from jaxepi.model.fields import POSITIVE, check_value, is_traced, require_above_zero
 from jaxepi.model.labels import LabelledArray, is_labelled, laid_along, split_labels
@@ -38,8 +38,8 @@ def contact_matrix(contacts: Numbers, population: Numbers | None = None) -> np.n
     return matrix if is_traced(matrix) else LabelledArray.of(matrix, (rows, columns._replace(labels=rows.labels)))
 
 
-def _reciprocal(contacts: Any, population: Any) -> Any:
-    numbers: Any = jnp if is_traced((contacts, population)) else np
+def _reciprocal(contacts: Numbers, population: Numbers | None) -> AnyArray:
+    numbers: ModuleType = jnp if is_traced((contacts, population)) else np
     check_value("Each entry of the contact matrix", contacts, POSITIVE)
     matrix = numbers.asarray(contacts, float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -64,7 +64,7 @@ def supports(module_class: type) -> dict[str, Support]:
     return {name: support for name, support in found.items() if support is not None}
 
 
-def _support_of(hint: object, namespace: dict[str, Any]) -> Support | None:
+def _support_of(hint: object, namespace: dict[str, object]) -> Support | None:
     if isinstance(hint, Support):
         return hint
     if isinstance(hint, str):  # postponed annotations, perhaps of a class whose module is gone

@@ -3,7 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -62,13 +62,13 @@ class LabelledArray(np.ndarray):
             return self.of(array, self.sides)
         return np.asarray(array)[()]
 
-    def copy(self, order: Any = "C") -> Self:
+    def copy(self, order: Literal["K", "A", "C", "F"] | None = "C") -> Self:
         """A copy with the same labels."""
         array = super().copy(order)
         array.sides = self.sides
         return array
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return (np.array, (np.asarray(self),)) if self.sides is None else (self.of, (np.asarray(self), self.sides))
 
     def __copy__(self) -> Self:

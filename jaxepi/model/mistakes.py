@@ -5,7 +5,6 @@ import numbers
 import re
 import traceback
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -150,7 +149,7 @@ def check_route_values(place: str, route: Flow | Pulse, wiring: Wiring, plan: Co
     coords = plan.written_coords(route, wiring)
     shape = shape_of(coords)
     along = f", along {in_words(coords)}," if plan.is_named else ","
-    values: dict[str, Any] = (
+    values: dict[str, object] = (
         {"rate": route.rate, "noise": route.noise} if isinstance(route, Flow) else {route.amount_name: route.amount}
     )
     if isinstance(route, NumberPulse):

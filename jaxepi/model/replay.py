@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxepi.aliases import PyTree
 from jaxepi.model.model import Compartments
@@ -16,11 +16,12 @@ COMPARISONS = ("lt", "le", "gt", "ge")
 class Tracked(NamedTuple):
     """A value that is computed from the state, with a twin that a rule may carry beside it."""
 
-    value: Any
+    value: Array
     twin: Any = None
 
 
-Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], list[Any]]
+Operand: TypeAlias = Tracked | Array
+Rule: TypeAlias = Callable[[JaxprEqn, list[Operand]], Sequence[Operand]]
 """The outputs of an operation, at least one of whose inputs is Tracked."""
 
 
@@ -33,16 +34,17 @@ def replay(
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)({name: each.value for name, each in state.items()})
 
-    def run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    def run(closed: Jaxpr | ClosedJaxpr, inputs: Sequence[Operand]) -> list[Operand]:
         jaxpr = getattr(closed, "jaxpr", closed)
         known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
         known |= dict(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(variable: Var | Literal) -> Any:
+        def read(variable: Var | Literal) -> Operand:
             return variable.val if isinstance(variable, Literal) else known[variable]
 
         for equation in jaxpr.eqns:
             given = [read(each) for each in equation.invars]
+            results: Sequence[Operand]
             if not any(isinstance(each, Tracked) for each in given):
                 results = applied(equation, given)
             elif equation.primitive.name == "jit" and equation.params["name"] != whole:
@@ -55,13 +57,13 @@ def replay(
     return jax.tree.unflatten(jax.tree.structure(shapes), run(traced, [state[name] for name in sorted(state)]))
 
 
-def applied(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Array]:
+def applied(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Array]:
     """The outputs of an operation as it was written."""
     primitive = equation.primitive
     results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 
-def value_of(given: Any) -> Any:
+def value_of(given: Operand) -> Array:
     """The value, whether or not it is Tracked."""
     return given.value if isinstance(given, Tracked) else given

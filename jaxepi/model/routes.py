@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError
 from jaxepi.model.compartments import plan_if_needed, without_stages
@@ -13,7 +14,7 @@ from jaxepi.model.fields import at_time, forcings
 from jaxepi.model.model import Compartments, Counts, Flow, Model, NumberPulse, Pulse, settled
 
 
-def current_flows(model: Model, t: Any, compartments: Compartments) -> dict[str, Flow]:
+def current_flows(model: Model, t: ArrayLike, compartments: Compartments) -> dict[str, Flow]:
     """The model's flows at time `t`, wired, with rates and noise as float arrays of each flow's shape.
 
     Each compartment with stages adds the flow `<compartment>_progress`, from each stage to the next.
@@ -22,7 +23,7 @@ def current_flows(model: Model, t: Any, compartments: Compartments) -> dict[str,
     plan = plan_if_needed(model, t, compartments)
     stages = plan.stages if plan else {}
     flows = {}
-    for name, flow in at_time(model, t).flows(t, without_stages(compartments, plan)).items():
+    for name, flow in at_time(model, t).flows(cast(Array, t), without_stages(compartments, plan)).items():
         flow = plan.matched(name, flow) if plan else flow
         rate = jnp.asarray(flow.rate, float)
         wiring = plan.wire(name, flow) if plan else None
@@ -48,7 +49,7 @@ def current_flows(model: Model, t: Any, compartments: Compartments) -> dict[str,
     return {name: flow if flow.source is None else harmless(flow) for name, flow in flows.items()}
 
 
-def current_pulses(model: Model, t: Any, compartments: Compartments) -> dict[str, Pulse]:
+def current_pulses(model: Model, t: ArrayLike, compartments: Compartments) -> dict[str, Pulse]:
     """The model's pulses at time `t`, wired."""
     model, compartments = settled(model, t, compartments)
     pulses = dict(at_time(model, t).interventions())

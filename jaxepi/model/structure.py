@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -98,7 +98,7 @@ class Structure:
 class _Lookup(dict):
     """The compartments as `flows` sees them during the check: a wrong name gets a helpful error."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise unknown_name("compartment", name, self, "read in `flows`")
 
 

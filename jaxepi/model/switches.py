@@ -1,7 +1,7 @@
 """Switches on the state, such as `jnp.where(x["H"] > 150, ...)`: reading them, and holding them still."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxepi.model.compartments import initial_of, plan_if_needed, without_stages
 from jaxepi.model.fields import at_time, with_fields
 from jaxepi.model.labels import is_labelled
 from jaxepi.model.model import ByStage, Compartments, Flow, Model, settled
-from jaxepi.model.replay import COMPARISONS, Tracked, applied, replay, value_of
+from jaxepi.model.replay import COMPARISONS, Operand, Tracked, applied, replay, value_of
 from jaxepi.model.tripping import trigger_gaps, triggers_of, tripped
 
 
@@ -109,7 +109,7 @@ def _follow(model: Model, t: Array, x: Compartments, held: Array | None) -> tupl
     levels = [jnp.zeros(0)]
     modes = [jnp.zeros(0)]
 
-    def rule(equation: JaxprEqn, given: list[Any]) -> list[Any]:
+    def rule(equation: JaxprEqn, given: list[Operand]) -> Sequence[Operand]:
         inputs = list(map(value_of, given))
         results = applied(equation, inputs)
         level = _level(equation, inputs, results[0])
@@ -132,7 +132,7 @@ def _follow(model: Model, t: Array, x: Compartments, held: Array | None) -> tupl
     return {name: value_of(rate) for name, rate in found.items()}, switches
 
 
-def _level(equation: JaxprEqn, inputs: list[Any], result: Array) -> Array | None:
+def _level(equation: JaxprEqn, inputs: list[Array], result: Array) -> Array | None:
     """How far an operation is from its nearest step, with a sign; None if it has no steps."""
     name = equation.primitive.name
     if not all(jnp.issubdtype(jnp.result_type(each), jnp.floating) for each in inputs[-1:]):

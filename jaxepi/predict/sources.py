@@ -51,7 +51,7 @@ def problem_of(source: object, method: str, place: Place | None = None) -> Probl
     return problem.problems[place]
 
 
-def _fitted_problem(source: object, method: str) -> Any:
+def _fitted_problem(source: object, method: str) -> Problem | Panel:
     if not isinstance(source, Fit | Posterior | Filtered):
         raise InputError(f"`{method}` takes a fit, a posterior, a filter or a Problem, not a {type(source).__name__}.")
     problem = source.problem.with_params(getattr(source, "params", None) or source.facts["params"])

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,12 +44,12 @@ def check_observe(observe: object) -> None:
                 )
 
 
-def estimated_names(estimate: Any) -> list[str]:
+def estimated_names(estimate: Iterable[str] | None) -> list[str]:
     """The names in `estimate`, in whichever form it was given."""
     return [estimate] if isinstance(estimate, str) else list(estimate or ())
 
 
-def priors_by_leaf(estimate: object, leaves: Mapping[str, Leaf]) -> dict[str, Distribution]:
+def priors_by_leaf(estimate: Iterable[str] | None, leaves: Mapping[str, Leaf]) -> dict[str, Distribution]:
     """Each estimated array with its prior or None. Naming a module estimates every array in it."""
     priors = {}
     for name in estimated_names(estimate):

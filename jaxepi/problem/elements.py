@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +9,10 @@ import numpy as np
 from jaxepi.aliases import Vector
 from jaxepi.model.axes import element_labels
 from jaxepi.model.fields import Support, is_traced
+from jaxepi.problem.panel_space import PanelSpace
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +35,7 @@ def elements_of(problem: Problem) -> dict[str, Element]:
     return elements
 
 
-def with_elements(space: Any, elements: Sequence[Element], values: Vector) -> Params:
+def with_elements(space: StateSpace | PanelSpace, elements: Sequence[Element], values: Vector) -> Params:
     """The parameters that hold `elements`, with `values` put in."""
     leaves = space.parameters()
     arrays = jnp if is_traced(values) else np

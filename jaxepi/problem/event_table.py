@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from jaxepi.aliases import AnyArray
 from jaxepi.data.clock import Clock
@@ -75,7 +76,7 @@ def event_space(
 def check_estimable(model: Model, leaves: Mapping[str, Leaf], t0: float, until: float) -> None:
     """Refuse parameters in which an event likelihood is a staircase, so that no gradient can find them."""
 
-    def effects(changes: Mapping[str, Any]) -> dict[str, list[Any]]:
+    def effects(changes: Mapping[str, AnyArray]) -> dict[str, list[ArrayLike]]:
         changed = on_device(with_leaves(model, changes))
         return {
             "initial state, which events take as known": jax.tree.leaves(initial_state(changed, t0)),

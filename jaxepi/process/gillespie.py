@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError, require_whole
 from jaxepi.model.dependence import depends_on
@@ -174,7 +175,7 @@ class Race:
         """Rates are read from inside a stretch, never at a jump."""
         return jnp.minimum(jnp.maximum(time, start + self.nudge), end - self.nudge)
 
-    def _look_ahead(self, now: Array, reach: Any, sizes: Compartments) -> tuple[Array, Array, Array, Fault]:
+    def _look_ahead(self, now: Array, reach: ArrayLike, sizes: Compartments) -> tuple[Array, Array, Array, Fault]:
         """The end of the next stretch, a bound over it, and the reach to try after it.
 
         A stretch with a rough or unusable rate shrinks to nothing, which closes in on the cause.

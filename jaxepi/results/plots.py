@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -106,7 +106,7 @@ def draw_windows(ax: "Axes", counts: list[tuple[pd.Series, pd.Series]]) -> None:
         ax.hlines(table["count"], table["since"], table.index, color=COLOURS[-1], lw=1, zorder=1, label="window")
 
 
-def each_curve(curves: xr.Dataset) -> Iterator[tuple[Any, dict[Any, Any]]]:
+def each_curve(curves: xr.Dataset) -> Iterator[tuple[Hashable, dict[Hashable, Hashable]]]:
     """Each variable's name with the labels of each of its curves over time: one empty dict if it has no strata."""
     for name, values in curves.data_vars.items():
         axes = [axis for axis in values.dims if axis != "quantile" and not str(axis).endswith("time")]

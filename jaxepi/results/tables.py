@@ -2,7 +2,6 @@
 
 import os
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +39,6 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         safe.rename(columns=as_text).to_csv(temporary, index=False, lineterminator="\n", encoding="utf-8")
 
 
-def time_text(time: Any) -> str:
+def time_text(time: object) -> str:
     """A time or a date, briefly."""
     return str(time).removesuffix(" 00:00:00") if isinstance(time, pd.Timestamp) else f"{time:.8g}"

@@ -1,10 +1,12 @@
 """States that stay on the device between calls, and bringing arrays back from it."""
 
 import functools
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+
+from jaxepi.aliases import PyTree
 
 Tree = TypeVar("Tree")
 
@@ -36,12 +38,12 @@ def on_host(tree: Tree) -> Tree:
     return jax.tree.map(_fetched, tree)
 
 
-def _fetched(leaf: Any) -> Any:
+def _fetched(leaf: PyTree) -> PyTree:
     if isinstance(leaf, Resident):
         return leaf.stack.fetched[leaf.place, ...]
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     """Whether this is a typed JAX key, which NumPy cannot hold."""
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

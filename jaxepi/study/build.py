@@ -17,6 +17,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxepi as je
+from jaxepi.aliases import Data
 from jaxepi.errors import InputError, JaxepiError, JaxepiWarning, unknown_name
 from jaxepi.model.axes import Axes
 from jaxepi.model.fields import supports
@@ -66,7 +67,7 @@ def build_process(text: str) -> Process:
 
 
 def check_arguments(
-    function: Callable[..., Any], arguments: Mapping[str, Any], own_keys: Iterable[str], skip: int = 1
+    function: Callable[..., object], arguments: Mapping[str, object], own_keys: Iterable[str], skip: int = 1
 ) -> None:
     """Refuse a key that neither the table nor `function`, after its first `skip` arguments, knows."""
     accepted = list(inspect.signature(function).parameters.values())[skip:]
@@ -125,11 +126,11 @@ def users_error(error: BaseException, folder: Path) -> str | None:
     return f"{frames[-1].filename}, line {frames[-1].lineno}: {cause}"
 
 
-def _instance(module_class: type, table: OpenTable, folder: Path, *first: Any) -> Any:
+def _instance(module_class: type, table: OpenTable, folder: Path, *first: object) -> Any:
     """Build a model or a family. Text for a parameter is arithmetic, a Forcing or, in a family, a column's name."""
     check_arguments(module_class.__init__, table.arguments, type(table).model_fields, skip=1 + len(first))  # type: ignore[misc]
     values = table.arguments
-    callables: dict[str, Any] = subclasses_in(je, je.Forcing) | {
+    callables: dict[str, Callable[..., object]] = subclasses_in(je, je.Forcing) | {
         "covariate_from_table": je.covariate_from_table,
         "contact_matrix": je.contact_matrix,
         "read_data": lambda file, **options: je.read_data(folder / file, **options),
@@ -194,7 +195,7 @@ def _has(table: DataTable, folder: Path, column: str) -> bool:
     return True
 
 
-def _data(table: DataTable, folder: Path, columns: list[str]) -> Any:
+def _data(table: DataTable, folder: Path, columns: list[str]) -> Data:
     check_arguments(je.read_data, table.arguments, DataTable.model_fields)
     if (table.file is None) == (table.dataset is None):
         raise InputError("give exactly one of `file` and `dataset`.")
@@ -203,12 +204,12 @@ def _data(table: DataTable, folder: Path, columns: list[str]) -> Any:
     return je.read_data(source, time=table.time, **arguments)
 
 
-def estimate_of(given: list[str] | Mapping[str, Any]) -> list[str] | dict[str, Any]:
+def estimate_of(given: list[str] | Mapping[str, object]) -> list[str] | dict[str, Any]:
     """A study's `estimate` as a Problem takes it: a list of names, or priors by name."""
     return given if isinstance(given, list) else _priors(given)
 
 
-def _priors(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _priors(table: Mapping[str, object], prefix: str = "") -> dict[str, Any]:
     """Priors by dotted name, whether or not the dots were quoted. `true` estimates without a prior."""
     truncated = {name: getattr(dist, name) for name in ("TruncatedNormal", "TruncatedCauchy", "TruncatedDistribution")}
     priors: dict[str, Any] = {}

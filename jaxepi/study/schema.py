@@ -24,7 +24,7 @@ class OpenTable(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _suggest_for_missing_key(cls, given: Any) -> Any:
+    def _suggest_for_missing_key(cls, given: object) -> object:
         if not isinstance(given, dict):
             return given
         for name, field in cls.model_fields.items():

@@ -30,7 +30,7 @@ class Task(NamedTuple):
 
     place: Place
     scenario: str | None
-    values: dict[str, Any]
+    values: dict[str, object]
     seed: int
 
     @property

@@ -14,8 +14,9 @@ import jaxepi as je
 SHARED = ["sigma", "gamma", "alpha", "cohort"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("fit", type=Path, nargs="?", default=Path("results/twenty_towns/fit.nc"))
-parser.add_argument("--shared", action="store_true", help=f"fit one panel that shares {', '.join(SHARED)}")
+task = parser.add_mutually_exclusive_group()
+task.add_argument("fit", type=Path, nargs="?", default=Path("results/twenty_towns/fit.nc"), help="the study's fit")
+task.add_argument("--shared", action="store_true", help=f"from the published estimates, share {', '.join(SHARED)}")
 arguments = parser.parse_args()
 
 if arguments.shared:

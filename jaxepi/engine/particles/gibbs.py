@@ -126,7 +126,7 @@ def _update(
 
 def _move_parameters(
     target: Target, current: Current, tuning: Tuning, power: Array, seed: Seed, adapting: Array
-) -> tuple[Array, Tuning, dict[str, Array], Array]:
+) -> tuple[AnyArray, Tuning, dict[str, Array], Array]:
     """NUTS on the complete-data density. Its metric has no column for a parameter of the initial state."""
     if not tuning.root.shape[1]:
         return current.position, tuning, {}, jnp.zeros(0)

@@ -1,13 +1,16 @@
 """The particle marginal Metropolis-Hastings move (Andrieu, Doucet & Holenstein 2010)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from optax.tree_utils import tree_where
 
+from jaxepi.aliases import AnyArray
 from jaxepi.engine.particles.guide import Guidance, guided_by
 from jaxepi.engine.particles.history import Sweep, bootstrap_sweep
 from jaxepi.engine.particles.proposal import Proposal
@@ -24,23 +27,23 @@ class Target(eqx.Module):
     particles: int = eqx.field(static=True)
     guidance: Guidance | None = None
 
-    def at(self, position: Array) -> StateSpace:
+    def at(self, position: AnyArray) -> StateSpace:
         """The state space with the parameters of a position."""
-        return self.space.with_params(self.prior.transform.constrain(position))
+        return self.space.with_params(self.prior.transform.constrain(jnp.asarray(position)))
 
-    def to_filter(self, position: Array) -> StateSpace:
+    def to_filter(self, position: AnyArray) -> StateSpace:
         """The same with its guide, if any. That depends on the position alone, which keeps every move exact."""
         return guided_by(self.at(position), self.guidance)
 
     def log_posterior(self, current: "Current") -> Array:
         """The log posterior density of a position, by the likelihood of its filter."""
-        return current.sweep.log_likelihood + self.prior.log_density(current.position)
+        return current.sweep.log_likelihood + self.prior.log_density(jnp.asarray(current.position))
 
 
 class Current(NamedTuple):
     """A position, and the filter run that goes with it."""
 
-    position: Any
+    position: AnyArray
     sweep: Sweep
 
     @classmethod
@@ -60,7 +63,7 @@ class MoveInfo(NamedTuple):
 
 
 def marginal_move(
-    target: Target, current: Current, proposal: Proposal, seed: Seed, power: Any = 1.0
+    target: Target, current: Current, proposal: Proposal, seed: Seed, power: ArrayLike = 1.0
 ) -> tuple[Current, MoveInfo]:
     """Propose parameters, filter afresh, and accept both or neither. The noise in the likelihood leaves no bias."""
     position, log_proposal_ratio, fresh = proposal.propose(current.position, fold(seed, 0))
@@ -68,5 +71,4 @@ def marginal_move(
 
     log_ratio = target.log_posterior(proposed) - target.log_posterior(current) + log_proposal_ratio
     accepted = jnp.log(uniform(seed, 2)) < log_ratio
-    kept = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)
-    return kept, MoveInfo(fresh, accepted, proposed.sweep.faulted)
+    return tree_where(accepted, proposed, current), MoveInfo(fresh, accepted, proposed.sweep.faulted)

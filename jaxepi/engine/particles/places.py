@@ -110,7 +110,7 @@ def places_step(
         return _filtered_move(places, proposals, current, is_shared > 0, fold(seed, is_shared))
 
     current, moves = lax.scan(move, state.current, jnp.array(kinds))  # a loop, so that the filter is compiled once
-    position, pooling = _pooling_moves(places, proposals.pooling, current.position, fold(seed, 2))
+    position, pooling = _pooling_moves(places, proposals.pooling, jnp.asarray(current.position), fold(seed, 2))
     current = current._replace(position=position)
     return state._replace(current=current), draw_record(current, moves) | {"pooling": pooling}
 
@@ -120,7 +120,7 @@ def _filtered_move(
 ) -> tuple[Current, MoveInfo]:
     """Filter every place at a proposal. Each accepts its own part, or for a shared move all do or none."""
     own, shared, _ = places.columns
-    old = current.position
+    old = jnp.asarray(current.position)
     count = len(own)
     offers = []
     if proposals.own is not None:

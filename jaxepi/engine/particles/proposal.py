@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.aliases import AnyArray
 from jaxepi.random.seeds import Seed, normal, split, uniform
 
 _DEGREES = 6  # of the Student t, whose tails must outreach the posterior's
@@ -28,7 +29,7 @@ class Proposal(NamedTuple):
         """From a mean and a square root of the covariance."""
         return cls(mean, root, np.linalg.inv(root), np.float64(fresh_share))
 
-    def propose(self, position: Array, seed: Seed) -> tuple[Array, Array, Array]:
+    def propose(self, position: AnyArray, seed: Seed) -> tuple[Array, Array, Array]:
         """A new position, log q(old | new) − log q(new | old), and whether it is a fresh draw."""
         size = position.size
         draws = normal(split(seed, size + _DEGREES), 0)
@@ -46,7 +47,7 @@ class Proposal(NamedTuple):
 
         return (
             jnp.where(is_fresh, fresh, walked),
-            jnp.where(is_fresh, log_density(position) - log_density(fresh), 0.0),
+            jnp.where(is_fresh, log_density(jnp.asarray(position)) - log_density(fresh), 0.0),
             is_fresh,
         )
 

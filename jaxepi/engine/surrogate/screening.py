@@ -12,8 +12,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jax import Array, lax
+from optax.tree_utils import tree_where
 
 from jaxepi.aliases import AnyArray, PyTree
 from jaxepi.engine.hamiltonian import Tuning
@@ -97,7 +97,7 @@ class _Passage(NamedTuple):
     spare: Array
     filters: Array
     faulted: Array
-    averaging: DualAveragingAdaptationState
+    tuning: Tuning
     tried: tuple[Array, Array, Array]
 
 
@@ -114,8 +114,7 @@ def screened_step(screen: Screen, state: Screened, seed: Seed, adapting: Array) 
 
     def go_on(passage: _Passage) -> _Passage:
         own_seed = fold(fold(seed, 2), passage.filters)
-        averaging = passage.averaging
-        step_size = jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg))
+        step_size = passage.tuning.step_size(adapting)
         origin = jnp.where(is_direct, jump, passage.stop.current.position)
         end, chance = _fly(screen, state, origin, step_size, ~is_direct, fold(own_seed, 0))
         sweep = bootstrap_sweep(target.to_filter(end.position), target.particles, fold(own_seed, 1))
@@ -127,13 +126,13 @@ def screened_step(screen: Screen, state: Screened, seed: Seed, adapting: Array) 
             passage.spare + stop.stay(state.discrepancy),
             passage.filters + 1,
             passage.faulted | sweep.faulted,
-            _either(learns, dual_averaging_adaptation(_TARGET_ACCEPT)[1](averaging, chance), averaging),
-            _either(learns & (passage.filters == 0), tried, passage.tried),
+            passage.tuning.after(chance, _TARGET_ACCEPT, learns),
+            tree_where(learns & (passage.filters == 0), tried, passage.tried),
         )
 
     spare = state.left * here.stay(state.discrepancy) - 1
     untried = (jump, jnp.full_like(here.terms, -jnp.inf), jnp.zeros(()))
-    start = _Passage(here, spare, jnp.zeros((), int), jnp.zeros((), bool), state.tuning.averaging, untried)
+    start = _Passage(here, spare, jnp.zeros((), int), jnp.zeros((), bool), state.tuning, untried)
     passage = lax.while_loop(is_under_way, go_on, start)
 
     there = passage.stop
@@ -144,9 +143,9 @@ def screened_step(screen: Screen, state: Screened, seed: Seed, adapting: Array) 
     # A step that needs too many filters turns back. So would its reverse, which keeps the posterior.
     left = jnp.where(has_arrived, passage.spare / there.stay(state.discrepancy), 1 - state.left)
     state = state._replace(
-        stop=_either(accepted, there, here),
+        stop=tree_where(accepted, there, here),
         left=jnp.where(is_direct, state.left, left),
-        tuning=state.tuning._replace(averaging=passage.averaging),
+        tuning=passage.tuning,
     )
     move = MoveInfo(fresh | ~is_direct, accepted & (passage.filters > 0), passage.faulted)
     record = draw_record(state.stop.current, jax.tree.map(lambda each: each[None], move))
@@ -171,18 +170,14 @@ def _fly(
         position = last.position + jnp.where(number > 0, step_size, 0.0) * (root * last.momentum).sum(1)
         (value, terms), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
         kick = jnp.where((number == 0) | (number == leaps), 0.5, 1.0) * step_size * (root.T * gradient).sum(1)
-        first = _either(number == 0, first._replace(log_density=value, terms=terms), first)
+        first = tree_where(number == 0, first._replace(log_density=value, terms=terms), first)
         return first, _Flight(position, last.momentum + kick, value, terms)
 
     start = _Flight(origin, normal(split(fold(seed, 1), len(root))), jnp.zeros(()), jnp.asarray(state.stop.terms))
     first, last = lax.fori_loop(0, jnp.where(is_wanted, leaps + 1, 1), leap, (start, start))
     gain = last.log_density - first.log_density + (first.momentum**2 - last.momentum**2).sum() / 2
     chance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0.0)), 0.0)
-    return _either(is_wanted & (uniform(seed, 2) < chance), last, first), chance
-
-
-def _either(is_first: Array, first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(lambda one, other: jnp.where(is_first, one, other), first, second)
+    return tree_where(is_wanted & (uniform(seed, 2) < chance), last, first), chance
 
 
 def retuned(place: Place, states: list[Screened], records: list[PyTree]) -> list[Screened]:

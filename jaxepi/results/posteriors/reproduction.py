@@ -1,13 +1,12 @@
 """The reproduction numbers of a posterior's draws."""
 
-from typing import Any
-
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxepi.aliases import PyTree
+from jaxepi.aliases import AnyArray, PyTree
 from jaxepi.model.model import Model
 from jaxepi.model.reproduction import effective, r0
 from jaxepi.problem.panel import Panel
@@ -45,8 +44,8 @@ def _flat(values: xr.DataArray) -> np.ndarray:
 
 
 @compiled
-def _basic(model: Model, t0: Any, params: Params) -> Array:
-    return lax.map(lambda own: r0(with_leaves(model, own), t0), params)
+def _basic(model: Model, t0: AnyArray, params: Params) -> Array:
+    return lax.map(lambda own: r0(with_leaves(model, own), jnp.asarray(t0)), params)
 
 
 @compiled
