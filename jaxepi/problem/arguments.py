@@ -90,30 +90,31 @@ def check_slopes(model: Model, names: Iterable[str], t0: float, last: float, lan
 
     A solver that lands on switches has a gradient for a threshold on the state.
     """
+    if not isinstance(model, MarkovModel):  # whose step may use a parameter in any way
+        eqx.filter_eval_shape(_check_slopes, model, np.array(t0), tuple(names), t0, last, lands_on_switches)
 
-    if isinstance(model, MarkovModel):  # whose step may use a parameter in any way
-        return
 
-    def check(model: Model, t: Array) -> None:
-        sizes = initial_state(model, t)
-        leaves = named_leaves(model)
+@eqx.filter_jit  # for its cache of traces: the check takes as long as a small fit
+def _check_slopes(
+    model: Model, t: Array, names: tuple[str, ...], t0: float, last: float, lands_on_switches: bool
+) -> None:
+    sizes = initial_state(model, t)
+    leaves = named_leaves(model)
 
-        def effects(name: str, value: Array) -> PyTree:
-            changed = with_leaves(model, {name: value})
-            return (
-                initial_state(changed, t),
-                [flow.rate for flow in current_flows(changed, t, sizes).values()],
-                [jnp.asarray(each.amount, float) for each in at_time(changed, t).interventions().values()],
-                jump_times(changed, t0, last),
-                trigger_gaps(changed, t, sizes),
-                switches_of(changed, t, sizes).levels if lands_on_switches else None,
+    def effects(name: str, value: Array) -> PyTree:
+        changed = with_leaves(model, {name: value})
+        return (
+            initial_state(changed, t),
+            [flow.rate for flow in current_flows(changed, t, sizes).values()],
+            [jnp.asarray(each.amount, float) for each in at_time(changed, t).interventions().values()],
+            jump_times(changed, t0, last),
+            trigger_gaps(changed, t, sizes),
+            switches_of(changed, t, sizes).levels if lands_on_switches else None,
+        )
+
+    for name in names:
+        if name in leaves and only_switches(functools.partial(effects, name), leaves[name].value):
+            raise InputError(
+                f"`{name}` is only compared or rounded, so the ODE has no gradient for it. If it is the "
+                "time of a switch, return it from the model's `jumps`; otherwise make the change smooth."
             )
-
-        for name in names:
-            if name in leaves and only_switches(functools.partial(effects, name), leaves[name].value):
-                raise InputError(
-                    f"`{name}` is only compared or rounded, so the ODE has no gradient for it. If it is the "
-                    "time of a switch, return it from the model's `jumps`; otherwise make the change smooth."
-                )
-
-    eqx.filter_eval_shape(check, model, np.array(t0))

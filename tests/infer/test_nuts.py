@@ -2,6 +2,7 @@ import arviz_stats
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from blackjax.adaptation.window_adaptation import build_schedule
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -79,6 +80,13 @@ def test_a_short_run_fails_its_checks_with_a_remedy():
 @given(st.integers(0, 10_000))
 def test_the_warm_up_windows_add_up(warmup):
     assert sum(length for length, _ in windows(warmup)) == warmup
+
+
+@pytest.mark.parametrize(("warmup", "first", "last"), [(150, 22, 22), (400, 60, 60), (1000, 75, 100)])
+def test_the_windows_are_blackjaxs_with_their_own_first_and_last(warmup, first, last):
+    lengths, retunes = map(np.array, zip(*windows(warmup), strict=True))
+    expected = np.flatnonzero(build_schedule(warmup, first, last)[:, 1]) + 1
+    np.testing.assert_array_equal(lengths.cumsum()[retunes], expected)
 
 
 @pytest.mark.parametrize(
