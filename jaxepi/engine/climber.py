@@ -17,7 +17,7 @@ _PROBES = 16  # directions, besides the axes, in which a pinned quantity may com
 _SPRING = 0.05  # how far the quantity may lag behind its target, as a share of the step
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     """A point of a profile: its position, the quantity there, and the log-likelihood."""
 
     position: np.ndarray
@@ -37,7 +37,7 @@ class Climber(NamedTuple):
     root: np.ndarray
     tolerance: float = 1e-4
 
-    def width(self, point: Point) -> float:
+    def width(self, point: ProfilePoint) -> float:
         """The quantity's standard error, to first order."""
         return float(np.linalg.norm(self.target.surface(point.position)[1] @ self.root))
 
@@ -53,12 +53,12 @@ class Climber(NamedTuple):
 
         return surface
 
-    def basis(self, near: Point, give: float) -> np.ndarray:
+    def basis(self, near: ProfilePoint, give: float) -> np.ndarray:
         """`root`, narrowed as such a spring narrows the summit."""
         along, width = self._along(near)
         return self.root - np.outer(self.root @ along, along) * (1 - 1 / np.hypot(1, width / give))
 
-    def toward(self, near: Point, value: float, give: float) -> Point:
+    def toward(self, near: ProfilePoint, value: float, give: float) -> ProfilePoint:
         """The point whose quantity is within about `give` of `value`, found from `near`."""
         surface = remembering(self.surface)  # the climb's start and end are each wanted twice
         tied = self._replace(surface=surface).tied(value, give)
@@ -66,15 +66,15 @@ class Climber(NamedTuple):
         guess = near.position + self.root @ along * np.clip((value - near.value) / width, -4, 4)
         start = max((guess, near.position), key=lambda position: tied(position)[0])
         position = maximise(tied, start, self.basis(near, give), tolerance=self.tolerance).position
-        return Point(position, self.target.surface(position)[0], surface(position)[0])
+        return ProfilePoint(position, self.target.surface(position)[0], surface(position)[0])
 
-    def _along(self, point: Point) -> tuple[np.ndarray, float]:
+    def _along(self, point: ProfilePoint) -> tuple[np.ndarray, float]:
         """The direction in which the quantity rises, in the columns of `root`, and how fast."""
         slope = self.target.surface(point.position)[1] @ self.root
         width = max(float(np.linalg.norm(slope)), 1e-300)
         return slope / width, width
 
-    def _farthest(self, top: Point, sign: int, drop: float) -> Point:
+    def _farthest(self, top: ProfilePoint, sign: int, drop: float) -> ProfilePoint:
         """Of points around the edge of the confidence region, the one whose quantity lies farthest to one side."""
         size = len(self.root)
         directions = np.vstack([np.eye(size), np.random.default_rng(0).standard_normal((_PROBES * (size > 1), size))])
@@ -88,23 +88,23 @@ class Climber(NamedTuple):
                 is_inside = top.loglik - self.surface(top.position + middle * step)[0] < drop
                 inside, outside = (middle, outside) if is_inside else (inside, middle)
             position = top.position + inside * step
-            points.append(Point(position, self.target.surface(position)[0], self.surface(position)[0]))
+            points.append(ProfilePoint(position, self.target.surface(position)[0], self.surface(position)[0]))
         return max((point for point in points if np.isfinite(point.value)), key=lambda point: sign * point.value)
 
-    def walk(self, top: Point, sign: int, drop: float) -> tuple[list[Point], float]:
+    def walk(self, top: ProfilePoint, sign: int, drop: float) -> tuple[list[ProfilePoint], float]:
         """Step away from the maximum until the profile has fallen by `drop`. Return the points and the end."""
         if not (self.width(top) > 0 or self.target.may_be_pinned):
             raise InputError(
                 f"{self.target.name} does not change smoothly with the estimated parameters, so it has no profile."
             )
 
-        def depth(point: Point) -> float:
+        def depth(point: ProfilePoint) -> float:
             return depth_of(top.loglik - point.loglik, drop)
 
-        def foothold(point: Point) -> Foothold[Point]:
+        def foothold(point: ProfilePoint) -> Foothold[ProfilePoint]:
             return Foothold(point, sign * (point.value - top.value), depth(point))
 
-        def onward(last: Foothold[Point], stride: float) -> Foothold[Point]:
+        def onward(last: Foothold[ProfilePoint], stride: float) -> Foothold[ProfilePoint]:
             return foothold(self.toward(last.found, last.found.value + sign * stride, _SPRING * stride))
 
         points = [top]

@@ -28,7 +28,8 @@ def adapt_normal(
         shift = weights @ draws
         # Taken about the old mean, so that the normal stretches the way it is travelling and cannot stall.
         second_moment = (draws.T * weights) @ draws - 0.5 * np.outer(shift, shift)
-        mean, root = mean + root @ shift, root @ np.linalg.cholesky(0.7 * second_moment + 0.3 * np.eye(mean.size))
+        mean = mean + root @ shift
+        root = root @ np.linalg.cholesky(0.7 * second_moment + 0.3 * np.eye(mean.size))
         heights.append(np.sort(values)[-batch // 4])
         if power > 0.8 or heights[-1] < heights[-1 - patience] + 0.5:
             break

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxepi.engine.climber import Climber, Point
+from jaxepi.engine.climber import Climber, ProfilePoint
 from jaxepi.errors import InputError
 from jaxepi.progress import progress
 from jaxepi.runtime import in_parallel
@@ -20,7 +20,7 @@ def region(
         quantity; and the highest log-likelihood that was met.
     """
     top = first.surface(position)[0]
-    tops = [Point(position, each.target.at_estimate(position), top) for each in (first, second)]
+    tops = [ProfilePoint(position, each.target.at_estimate(position), top) for each in (first, second)]
     slopes = np.array([each.target.surface(position)[1] @ each.root for each in (first, second)])
     lengths = np.linalg.norm(slopes, axis=1)
     if lengths.all() and abs(slopes[0] @ slopes[1]) > (1 - 1e-10) * lengths.prod():
@@ -41,7 +41,7 @@ def region(
         def cut(value: float) -> list[float]:
             centre = first.toward(min(ridge, key=lambda point: abs(point.value - value)), value, give)
             across = Climber(first.tied(value, give), second.target, first.basis(centre, give))
-            start = Point(
+            start = ProfilePoint(
                 centre.position, second.target.surface(centre.position)[0], across.surface(centre.position)[0]
             )
             left = start.loglik - (top - drop)

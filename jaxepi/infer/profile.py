@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.stats import chi2
 
 from jaxepi.aliases import Facts, QuantityLike
-from jaxepi.engine.climber import Climber, Point
+from jaxepi.engine.climber import Climber, ProfilePoint
 from jaxepi.engine.objective import Objective, natural_values, starting_position, surface_of
 from jaxepi.engine.optimise import curvature
 from jaxepi.engine.particles import mcap
@@ -139,10 +139,10 @@ def _exact_profile(fit: Fit, target: Quantity, level: float) -> Profile:
     problem = fit.problem
     drop = chi2.ppf(level, 1) / 2
     position, (climber,) = _climbers(fit, [target])
-    top = Point(position, target.at_estimate(position), climber.surface(position)[0])
+    top = ProfilePoint(position, target.at_estimate(position), climber.surface(position)[0])
     with progress(f"Profiling {target.name}", 2) as advance:
 
-        def side(sign: int) -> tuple[list[Point], float]:
+        def side(sign: int) -> tuple[list[ProfilePoint], float]:
             found = climber.walk(top, sign, drop)
             advance(1)
             return found

@@ -26,7 +26,7 @@ from jaxepi.process.grid import Grid, Interval, time_nudge
 from jaxepi.process.mean_field import RATE_SLACK, mean_flows, not_negative
 from jaxepi.process.runge_kutta import Tolerance
 from jaxepi.process.solvers import Solve, check_solver
-from jaxepi.process.switching import System
+from jaxepi.process.switching import SwitchedODE
 from jaxepi.random.seeds import Seed
 
 _FORWARD_MODE_UP_TO = 48  # parameters; beyond this one reverse pass is cheaper
@@ -183,7 +183,7 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
         occupied |= is_people & (state > ode.atol)
         solve = Solve(ode.solver, Tolerance(ode.rtol, ode.atol, occupied), fixed_step, ode.max_steps)
         if is_switched:
-            solved = solve.switched(System(jax.jit(field), jax.jit(switches), memory), state, first_step)
+            solved = solve.switched(SwitchedODE(jax.jit(field), jax.jit(switches), memory), state, first_step)
         else:
             solved = solve.smooth(field, state, first_step, reverse)
         stopped = Fault.when(solved.reached < 1, interval.start + solved.reached * length, STEP_LIMIT)

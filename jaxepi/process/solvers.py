@@ -60,7 +60,7 @@ class Solve:
             1 / jnp.maximum(solution.stats["num_accepted_steps"], 1),
         )
 
-    def switched(self, system: switching.System, state: Array, first_step: Array) -> Progress:
+    def switched(self, system: switching.SwitchedODE, state: Array, first_step: Array) -> Progress:
         """Solve a system that has switches, in forward mode only."""
         solver = self._ready_solver()
         if isinstance(solver, diffrax.AbstractRungeKutta):  # whose own loop over stages is for reverse mode

@@ -40,7 +40,7 @@ class Regime(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class System:
+class SwitchedODE:
     """An ODE over the unit interval, as functions of the time, the state and the modes that are held.
 
     The first modes are those of triggers, which the state remembers at the places in `memory`.
@@ -86,7 +86,13 @@ class _Course(NamedTuple):
 
 
 def integrate(
-    system: System, step: Step, order: float | None, state: Array, size: Array, tolerance: Tolerance, max_steps: int
+    system: SwitchedODE,
+    step: Step,
+    order: float | None,
+    state: Array,
+    size: Array,
+    tolerance: Tolerance,
+    max_steps: int,
 ) -> Progress:
     """Solve from 0 to 1, landing on every switch. With no `order` for the error, steps keep the `size` given."""
 
@@ -141,7 +147,9 @@ def integrate(
     return progress._replace(state=progress.state.at[system.memory].set(regime.modes[: system.memory.size]))
 
 
-def _first_crossing(system: System, regime: Regime, start: Array, size: Array, ends: Array, slopes: Array) -> Array:
+def _first_crossing(
+    system: SwitchedODE, regime: Regime, start: Array, size: Array, ends: Array, slopes: Array
+) -> Array:
     """The share of a step after which the first switch is expected, or infinity if it passes none."""
     shares = np.append(0, _LOOKS)
     share = shares[:, None]
@@ -156,7 +164,7 @@ def _first_crossing(system: System, regime: Regime, start: Array, size: Array, e
     return jnp.where(passed, share[:-1] + within * np.diff(shares)[:, None], jnp.inf).min()
 
 
-def _pass(system: System, regime: Regime, time: Array, state: Array) -> tuple[Array, Regime]:
+def _pass(system: SwitchedODE, regime: Regime, time: Array, state: Array) -> tuple[Array, Regime]:
     """Flip, in turn, the switches that the state has just passed. Only the state's derivatives change."""
     levels, now = system.switches(time, state, regime.modes)
     point = lax.stop_gradient((time, state))

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxepi.aliases import PyTree
 from jaxepi.engine.particles.cloud import (
     Cloud,
+    Fates,
     FilterInfo,
-    Outcome,
     descendants,
     filter_step,
     initial_cloud,
@@ -130,7 +130,7 @@ def _start(space: StateSpace, particles: int, seed: Seed, replicate: np.ndarray)
     return cloud, faults.first()
 
 
-def _recorded(space: StateSpace, row: Array, cloud: Cloud, outcome: Outcome, ancestors: Array) -> tuple[Cloud, Rows]:
+def _recorded(space: StateSpace, row: Array, cloud: Cloud, outcome: Fates, ancestors: Array) -> tuple[Cloud, Rows]:
     means = jax.vmap(space.row_means, (None, 0))(row, outcome.seen)
     expected = {name: jnp.stack([each.min(), each.max()]) for name, each in means.items()}
     return cloud, Rows(

@@ -31,7 +31,7 @@ class Cloud(NamedTuple):
         return take(self, indices)
 
 
-class Outcome(NamedTuple):
+class Fates(NamedTuple):
     """What happened to each particle over a row of the grid."""
 
     compartments: Compartments
@@ -99,20 +99,20 @@ def propagate(
     transform: Transform | None = None,
     first: ArrayLike = 0,
     power: ArrayLike = 1.0,
-) -> tuple[Cloud, Outcome]:
+) -> tuple[Cloud, Fates]:
     """Advance the particles over one row of the grid and weight them by its data. A fault weighs nothing.
 
     For a part of a cloud, `first` is the number of its first particle. A `power` below 1 tempers the data.
     """
 
-    def move(particle: Cloud, seed: Seed) -> tuple[Cloud, Outcome]:
+    def move(particle: Cloud, seed: Seed) -> tuple[Cloud, Fates]:
         own = _own_space(space, transform, particle.position)
         (compartments, counts, fault), log_weight = own.advance(row, particle.compartments, particle.tallies, seed)
         seen, tallies = own.see(row, particle.tallies, compartments, counts)
         log_weight += own.look_ahead(row + 1, compartments, tallies) - own.look_ahead(row, *particle[:2])
         log_weight += power * own.log_weight_of_data(row, seen)
         lost = fault.happened | jnp.isnan(sum(size.sum() for size in compartments.values()))
-        return Cloud(compartments, tallies, particle.position), Outcome(
+        return Cloud(compartments, tallies, particle.position), Fates(
             compartments, counts, seen, jnp.where(lost, -jnp.inf, log_weight), fault
         )
 
@@ -157,7 +157,7 @@ def choose(log_weights: Array, seed: Seed) -> Array:
 
 def filter_step(
     space: StateSpace, cloud: Cloud, row: Array, seed: Seed, transform: Transform | None = None, power: ArrayLike = 1.0
-) -> tuple[Cloud, Outcome, Array]:
+) -> tuple[Cloud, Fates, Array]:
     """Propagate, weight and resample. Returns the new cloud, the outcome before resampling, and the ancestors."""
     cloud, outcome = propagate(space, cloud, row, fold(seed, 0), transform, power=power)
     ancestors = systematic(outcome.log_weights, fold(seed, 1))

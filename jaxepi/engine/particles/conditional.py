@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree
-from jaxepi.engine.particles.cloud import Cloud, Outcome, choose, conditional_systematic, initial_cloud, propagate, take
+from jaxepi.engine.particles.cloud import Cloud, Fates, choose, conditional_systematic, initial_cloud, propagate, take
 from jaxepi.engine.particles.history import Path, Sweep, trace
 from jaxepi.engine.particles.latent import STEPS, Scored, guide_log_weight, score, step_log_density
 from jaxepi.problem.state_space import StateSpace
@@ -35,11 +35,11 @@ def conditional_sweep(
     """Draw a new path by a filter whose first particle is `reference`. This leaves the path's posterior unchanged."""
     last = len(space.grid) - 1
 
-    def step(scored: Scored, cloud: Cloud, row: Array, seed: Seed) -> tuple[Scored, Cloud, Outcome, Array]:
+    def step(scored: Scored, cloud: Cloud, row: Array, seed: Seed) -> tuple[Scored, Cloud, Fates, Array]:
         here = take(scored, row)
         after = Cloud(here.path.compartments, here.tallies)
         log_weight = power * here.log_likelihood + guide_log_weight(space, row, take(cloud, 0), here.path.counts, after)
-        kept = (after, Outcome._make([*here.path, log_weight, Fault.none()]))
+        kept = (after, Fates._make([*here.path, log_weight, Fault.none()]))
         cloud, outcome = jax.tree.map(
             lambda many, one: many.at[0].set(one), propagate(space, cloud, row, fold(seed, 0), power=power), kept
         )

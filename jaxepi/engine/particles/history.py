@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree
-from jaxepi.engine.particles.cloud import Cloud, FilterInfo, Outcome, filter_step, initial_cloud, take
+from jaxepi.engine.particles.cloud import Cloud, Fates, FilterInfo, filter_step, initial_cloud, take
 from jaxepi.model.model import Compartments, Counts
 from jaxepi.problem.state_space import Seen, StateSpace
 from jaxepi.random.seeds import Seed, fold, uniform
@@ -41,7 +41,7 @@ class Sweep(NamedTuple):
     faulted: Array
 
 
-Step = Callable[[PyTree, Cloud, Array, Seed], tuple[PyTree, Cloud, Outcome, Array]]
+Step = Callable[[PyTree, Cloud, Array, Seed], tuple[PyTree, Cloud, Fates, Array]]
 
 
 def trace(space: StateSpace, particles: int, seed: Seed, step: Step, memory: PyTree) -> Sweep:
@@ -73,7 +73,7 @@ def trace(space: StateSpace, particles: int, seed: Seed, step: Step, memory: PyT
 def bootstrap_sweep(space: StateSpace, particles: int, seed: Seed, power: ArrayLike = 1.0) -> Sweep:
     """One pass of the filter, guided if the state space is, with the observation densities raised to `power`."""
 
-    def step(memory: None, cloud: Cloud, row: Array, seed: Seed) -> tuple[None, Cloud, Outcome, Array]:
+    def step(memory: None, cloud: Cloud, row: Array, seed: Seed) -> tuple[None, Cloud, Fates, Array]:
         return memory, *filter_step(space, cloud, row, seed, power=power)
 
     return trace(space, particles, seed, step, None)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.engine.climber import Climber, Point
+from jaxepi.engine.climber import Climber, ProfilePoint
 from jaxepi.engine.quantities import Quantity
 from jaxepi.engine.surrogate.search import released
 from jaxepi.engine.surrogate.surrogate import Surrogate
@@ -19,7 +19,7 @@ _PRECISE = 0.2  # the Monte Carlo error of an end, in statistical standard error
 _NARROWING = 3.0  # of the variance of the filters' scatter, since the heights matter here more than the slopes
 
 
-class Walk(NamedTuple):
+class CorrectedProfile(NamedTuple):
     """A profile.
 
     Attributes:
@@ -31,8 +31,8 @@ class Walk(NamedTuple):
         is_steady: Whether the ends stayed near where the last filters were run.
     """
 
-    top: Point
-    points: list[Point]
+    top: ProfilePoint
+    points: list[ProfilePoint]
     ends: tuple[float, float]
     drop: float
     error: float
@@ -41,7 +41,7 @@ class Walk(NamedTuple):
 
 def corrected_profile(
     surrogate: Surrogate, position: np.ndarray, target: Quantity, drop: float, seed: Seed
-) -> Walk | None:
+) -> CorrectedProfile | None:
     """Walk out from a maximum, filter around both ends, and repeat. None if the filters lose their particles.
 
     The cut-off is widened as by Ionides, Bretó, Park, Smith & King (2017).
@@ -59,24 +59,26 @@ def corrected_profile(
             variances = [surrogate.variance_between(centres[0], end) for end in centres[1:]]
             error = float(np.sqrt(max(variances, default=0.0) / (2 * drop)))
             position = released(surrogate, position, 200, root)
-            top = Point(position, target.at_estimate(position), surrogate.surface(position)[0])
+            top = ProfilePoint(position, target.at_estimate(position), surrogate.surface(position)[0])
             widened = drop * (1 + error**2)
             sides = in_parallel(lambda sign, top=top, fall=widened: climber.walk(top, sign, fall), (-1, 1))  # type: ignore[misc]
             (below, low), (above, high) = sides
             points = sorted([*below, top, *above], key=lambda point: point.value)
-            walk = Walk(top, points, (low, high), widened, error, walk is not None and _is_near(walk, (low, high)))
+            walk = CorrectedProfile(
+                top, points, (low, high), widened, error, walk is not None and _is_near(walk, (low, high))
+            )
             if walk.is_steady and error < _PRECISE:
                 break
             centres = [position, *(_at_end(found or [top], end) for found, end in sides)]
     return walk
 
 
-def _at_end(points: list[Point], end: float) -> np.ndarray:
+def _at_end(points: list[ProfilePoint], end: float) -> np.ndarray:
     """The position of a side's point nearest its end, or of its last if it is open."""
     return (points[-1] if np.isinf(end) else min(points, key=lambda point: abs(point.value - end))).position
 
 
-def _is_near(walk: Walk, ends: tuple[float, float]) -> bool:
+def _is_near(walk: CorrectedProfile, ends: tuple[float, float]) -> bool:
     halves = [abs(end - walk.top.value) for end in walk.ends if np.isfinite(end)]
     return all(
         old == new or abs(old - new) < 2 * _STEADY * np.mean(halves or [0])

@@ -10,7 +10,7 @@ _USUAL_EXCHANGES = 2
 _MOST_EXCHANGES = 20
 
 
-class Normal(NamedTuple):
+class Quadratic(NamedTuple):
     """The quadratic 2 gᵀs + sᵀ(H + UUᵀ)s in a step s, where H = [[band, border], [borderᵀ, corner]].
 
     Attributes:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxepi.infer.generalized.banded import Normal
+from jaxepi.infer.generalized.banded import Quadratic
 from jaxepi.infer.generalized.rows import Rows
 from jaxepi.infer.generalized.splines import ORDER, Splines
 from jaxepi.infer.generalized.system import Joins, System, curvatures, linearised, scales
@@ -28,7 +28,7 @@ class Penalty(NamedTuple):
     logged: np.ndarray
 
 
-class Point(NamedTuple):
+class Residuals(NamedTuple):
     """The unweighted residuals at some unknowns, with what their derivatives need.
 
     `slopes` holds the Jacobian, in the states and parameters, of the rates at each grid point and then of each join.
@@ -122,7 +122,7 @@ class Criterion:
         down[self.size :][self.penalty.logged] *= 0.9
         return down, self.high - unknowns
 
-    def at(self, unknowns: np.ndarray) -> Point:
+    def at(self, unknowns: np.ndarray) -> Residuals:
         """Evaluate the model along the splines."""
         (coefficients, theta) = self.split(unknowns)
         points = self.splines.grid.size
@@ -136,13 +136,13 @@ class Criterion:
         residuals = Terms(
             reporting * seen - self._data, gaps[:points] * self.splines.steps[:, None] ** 0.5, gaps[points:], distances
         )
-        return Point(unknowns, residuals, states[:points], seen, reporting, reporting_slopes, slopes)
+        return Residuals(unknowns, residuals, states[:points], seen, reporting, reporting_slopes, slopes)
 
-    def scales(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def scales(self, point: Residuals) -> tuple[np.ndarray, np.ndarray]:
         """The flow through each state on the grid, and each row's standard deviation under its family."""
         return self._scales(point.path, self.split(point.unknowns)[1], point.seen)
 
-    def normal(self, point: Point, weights: Terms, residuals: Terms, curved: bool = False) -> Normal:
+    def normal(self, point: Residuals, weights: Terms, residuals: Terms, curved: bool = False) -> Quadratic:
         """The Gauss-Newton equations for weighted `residuals`; if `curved`, with the rates' second derivatives."""
         states = self.states
         theta = self.split(point.unknowns)[1]
@@ -173,7 +173,7 @@ class Criterion:
         corner = squares[:, states:, states:].sum(0) + data.T @ data + penalty.T @ penalty
         gradient = np.append(border[:, -1], corner[:-1, -1])
         band = cells[:-1].reshape(self.size, -1).T
-        return Normal(band, border[:, :-1], corner[:-1, :-1], gradient, np.empty((gradient.size, 0)))
+        return Quadratic(band, border[:, :-1], corner[:-1, :-1], gradient, np.empty((gradient.size, 0)))
 
 
 def _neighbours(one: sparse.csr_array, other: sparse.csr_array, reach: int) -> sparse.csr_array:

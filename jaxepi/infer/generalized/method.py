@@ -8,8 +8,8 @@ import numpy as np
 from jaxepi.aliases import Quantities, Time
 from jaxepi.errors import ComputationError, InputError, require_between, require_whole
 from jaxepi.infer.generalized import settings, uncertainty
+from jaxepi.infer.generalized.findings import Findings
 from jaxepi.infer.generalized.noise import noise_parameters
-from jaxepi.infer.generalized.outcome import Outcome
 from jaxepi.infer.generalized.quantities import quantities_of
 from jaxepi.infer.generalized.reweighting import STRENGTHS, Reweighting
 from jaxepi.infer.generalized.system import Packing, System
@@ -139,17 +139,17 @@ def generalized_profiling(
     solver = rounds[-1].solver
     best = rounds[-1].solution
 
-    outcome = Outcome(problem, rounds, diverged, wanted, level)
+    findings = Findings(problem, rounds, diverged, wanted, level)
     if errors is not None:
-        outcome.add_validation(errors)
+        findings.add_validation(errors)
     if draws:
-        outcome.add_bootstrap(uncertainty.bootstrap(solver, best, draws, noise_seed))
+        findings.add_bootstrap(uncertainty.bootstrap(solver, best, draws, noise_seed))
     if profiled:
         walks = {
             names: uncertainty.profile(solver, best, [wanted[name] for name in names], level, (names, quantities))
             for names in profiled
         }
-        outcome.add_profiles(walks)
+        findings.add_profiles(walks)
     sizes = {"basis": criterion.splines.size, "points": criterion.splines.grid.size}
     facts = provenance(problem, "generalized_profiling", seed, horizon=horizon, bootstrap=draws, **sizes)
-    return outcome.result(facts | {"strength": strength}, window[1])
+    return findings.result(facts | {"strength": strength}, window[1])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import ComputationError
-from jaxepi.infer.generalized.criterion import Criterion, Point, Terms
+from jaxepi.infer.generalized.criterion import Criterion, Residuals, Terms
 from jaxepi.infer.generalized.solver import Solution, Solver
 from jaxepi.infer.generalized.start import starting_points
 from jaxepi.runtime import in_parallel
@@ -123,7 +123,7 @@ class Reweighting:
         shared = all(np.ptp(last.model[self.groups == group]) == 0 for group in set(self.groups))
         return shared and all(np.array_equal(np.clip(weights, *ends), weights) for weights, ends in pairs)
 
-    def _shapes(self, point: Point, level: float) -> Terms:
+    def _shapes(self, point: Residuals, level: float) -> Terms:
         """The weight of each residual when its stream or state has weight 1.
 
         By default an equation may be broken as much as chance would break it: the variance per unit of time is the
@@ -139,7 +139,7 @@ class Reweighting:
         joins[0, self.free] = 0
         return Terms(self.used / deviations, model, joins, self.criterion.penalty.weights)
 
-    def _data_weights(self, point: Point, shapes: Terms) -> np.ndarray:
+    def _data_weights(self, point: Residuals, shapes: Terms) -> np.ndarray:
         rows = self.criterion.rows
         streams = len(self.criterion.rows.times)
         squares, sizes, counts = (

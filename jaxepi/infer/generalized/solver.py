@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.engine.checkpoints import once
-from jaxepi.infer.generalized.banded import Normal
-from jaxepi.infer.generalized.criterion import Criterion, Point, Terms
+from jaxepi.infer.generalized.banded import Quadratic
+from jaxepi.infer.generalized.criterion import Criterion, Residuals, Terms
 
 LEAST_DAMPING = 1e-13
 _MOST_DAMPING = 1e6
@@ -19,7 +19,7 @@ _TOLERANCE = 1e-4  # in the objective, which is a χ²: a step of a hundredth of
 class Solution(NamedTuple):
     """A point with its weighted residuals and their sum of squares. `tether` holds any further residuals."""
 
-    point: Point
+    point: Residuals
     residuals: Terms
     tether: tuple[np.ndarray, np.ndarray]
     total: float
@@ -59,7 +59,7 @@ class Solver:
         total = sum(float(np.vdot(each, each)) for each in (*residuals, tether[0]))
         return Solution(point, residuals, tether, total if np.isfinite(total + point.slopes.sum()) else np.inf)
 
-    def normal(self, here: Solution, curved: bool = False) -> Normal:
+    def normal(self, here: Solution, curved: bool = False) -> Quadratic:
         """The Gauss-Newton equations or, if `curved`, Newton's."""
         normal = self.criterion.normal(here.point, self.weights, here.residuals, curved)
         values, gradients = here.tether
@@ -106,7 +106,7 @@ class Solver:
         with np.errstate(all="ignore"):
             return self.at(end)._replace(converged=converged, steps=steps)
 
-    def _step(self, here: Solution, damping: float, curved: bool = False) -> tuple[Normal, np.ndarray, float]:
+    def _step(self, here: Solution, damping: float, curved: bool = False) -> tuple[Quadratic, np.ndarray, float]:
         """The equations, their step, and the fall that it promises: ∞ if they have no minimum."""
         normal = self.normal(here, curved)
         unknowns = here.point.unknowns
@@ -115,7 +115,7 @@ class Solver:
         except np.linalg.LinAlgError:
             return normal, np.zeros_like(unknowns), np.inf
 
-    def _try(self, here: Solution, normal: Normal, step: np.ndarray, promised: float, damping: float) -> Solution:
+    def _try(self, here: Solution, normal: Quadratic, step: np.ndarray, promised: float, damping: float) -> Solution:
         """Take a step, and mend it if it disappoints."""
         trial = self.at(here.point.unknowns + step)
         if here.total - trial.total > 0.3 * promised or not np.isfinite(trial.total):

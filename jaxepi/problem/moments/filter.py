@@ -11,7 +11,7 @@ from jaxepi.problem.moments.dynamics import Dynamics, Piece, Transition, product
 from jaxepi.problem.moments.update import Belief, Verdict, observed
 
 
-class Record(NamedTuple):
+class FilterRecord(NamedTuple):
     """What the filter learnt in a piece.
 
     Attributes:
@@ -25,8 +25,8 @@ class Record(NamedTuple):
     verdicts: dict[str, Verdict]
 
 
-def moment_filter(dynamics: Dynamics, pieces: Piece) -> Record:
-    """The Record of every piece."""
+def moment_filter(dynamics: Dynamics, pieces: Piece) -> FilterRecord:
+    """The FilterRecord of every piece."""
 
     # Recomputing is cheaper than storing, in time as well as in memory.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -46,10 +46,10 @@ def moment_filter(dynamics: Dynamics, pieces: Piece) -> Record:
         carried = Belief(dynamics.carried(piece, belief.mean), reset(reset(belief.covariance).T), belief.fault)
         return carried, (belief, verdicts)
 
-    def advance(belief: Belief, piece: Piece) -> tuple[Belief, Record]:
+    def advance(belief: Belief, piece: Piece) -> tuple[Belief, FilterRecord]:
         belief, means = lax.scan(step, belief, (piece.times, piece.lengths))
         belief, learnt = close(belief, piece)
-        return belief, Record(means, *learnt)
+        return belief, FilterRecord(means, *learnt)
 
     start = Belief(dynamics.start, jnp.zeros((dynamics.start.size,) * 2), dynamics.initial_fault)
     if opening := dynamics.opening():

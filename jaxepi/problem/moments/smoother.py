@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxepi.model.model import Counts
 from jaxepi.problem.moments.dynamics import Dynamics, Piece, Transition, product, sandwich
-from jaxepi.problem.moments.filter import Record
+from jaxepi.problem.moments.filter import FilterRecord
 from jaxepi.problem.moments.update import Verdict
 from jaxepi.random.seeds import Seed, fold, normal, split
 
@@ -36,7 +36,7 @@ class LookAhead(NamedTuple):
         return self.slope - (self.curvature * (state - self.centre)).sum(1)
 
 
-class Outlook(NamedTuple):
+class LookAheads(NamedTuple):
     """Each piece's look-aheads.
 
     Attributes:
@@ -55,7 +55,7 @@ class Smoothed(NamedTuple):
 
     start: Array
     path: Array
-    outlook: Outlook
+    outlook: LookAheads
     counts: Counts
 
 
@@ -75,7 +75,7 @@ class _Noise(NamedTuple):
 def smooth(
     dynamics: Dynamics,
     pieces: Piece,
-    record: Record,
+    record: FilterRecord,
     sweeps: int,
     seed: Seed | None = None,
     remembers: Array | bool = True,
@@ -114,7 +114,7 @@ def _look_ahead(
     path: Array,
     remembers: Array,
     noise: _Noise,
-) -> Outlook:
+) -> LookAheads:
     handed_on = jax.vmap(dynamics.carried)(pieces, path[:, -1])
     firsts = jnp.concatenate([start[None], handed_on[:-1]])
     befores = jnp.concatenate([firsts[:, None], path[:, :-1]], axis=1)
@@ -142,7 +142,7 @@ def _look_ahead(
     first, each_piece = lax.scan(back_over_piece, flat, jnp.arange(len(path)), reverse=True)
     if opening := dynamics.opening():
         _, first = _back_over(opening, dynamics.start, first, noise.of(len(path)))
-    return Outlook(*each_piece, first)
+    return LookAheads(*each_piece, first)
 
 
 def _with_data(
@@ -179,7 +179,7 @@ def _blurred(ahead: LookAhead, spread: Array) -> tuple[LookAhead, None]:
 
 
 def _follow(
-    dynamics: Dynamics, pieces: Piece, outlook: Outlook, trust: Array, noise: _Noise
+    dynamics: Dynamics, pieces: Piece, outlook: LookAheads, trust: Array, noise: _Noise
 ) -> tuple[Array, Array, Counts]:
     """The start and path that the outlook leads to, within a factor of `trust` of its centres, and the counts."""
     steps = pieces.times.shape[1]

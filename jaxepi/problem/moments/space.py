@@ -17,7 +17,7 @@ from jaxepi.model.model import Model
 from jaxepi.model.start import initial_state
 from jaxepi.model.structure import structure_of
 from jaxepi.problem.moments.dynamics import Dynamics, Timetable
-from jaxepi.problem.moments.filter import Record, moment_filter
+from jaxepi.problem.moments.filter import FilterRecord, moment_filter
 from jaxepi.problem.moments.smoother import smooth
 from jaxepi.problem.state_space import Run, StateSpace
 from jaxepi.process.base import Move, StochasticProcess
@@ -71,7 +71,7 @@ class MomentSpace(StateSpace):
         """The maps that the filter and the smoother apply."""
         return Dynamics(self, self.whole)
 
-    def filtered(self) -> Record:
+    def filtered(self) -> FilterRecord:
         """What the filter learnt at each row."""
         _, last = self.timetable.spans(self.grid)
         return jax.tree.map(lambda each: each[last], self._record())
@@ -116,10 +116,10 @@ class MomentSpace(StateSpace):
         *_, run = lax.while_loop(lambda last: (last[0] < _ATTEMPTS) & ~last[1], lambda last: attempt(last[0]), blank)
         return run
 
-    def _record(self) -> Record:
+    def _record(self) -> FilterRecord:
         return moment_filter(self.dynamics, self.timetable.pieces(self.grid))
 
-    def _smoothed(self, record: Record, seed: Seed | None, counted: tuple[str, ...]) -> Run:
+    def _smoothed(self, record: FilterRecord, seed: Seed | None, counted: tuple[str, ...]) -> Run:
         dynamics = self.dynamics
         pieces = self.timetable.pieces(self.grid)
         _, path, _, counts = smooth(dynamics, pieces, record, _SWEEPS, seed)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 from scipy.optimize import lsq_linear
 
-from jaxepi.infer.generalized.banded import Normal
+from jaxepi.infer.generalized.banded import Quadratic
 from jaxepi.infer.generalized.splines import Splines
 
 
@@ -30,7 +30,7 @@ def test_the_bounded_step_is_bounded_least_squares(seed, dense_rows):
     whole, square = np.vstack([jacobian, dense]), jacobian.T @ jacobian
     residuals = generator.normal(size=len(whole))
     band = np.array([np.pad(square[:size, :size].diagonal(-k), (0, k)) for k in range(width)])
-    normal = Normal(band, square[:size, size:], square[size:, size:], whole.T @ residuals, dense.T)
+    normal = Quadratic(band, square[:size, size:], square[size:, size:], whole.T @ residuals, dense.T)
     low, high = -0.2 * generator.integers(0, 3, size + tail), np.full(size + tail, 0.3)
 
     # Far from the minimum, the step need only keep its bounds and its promise.

@@ -20,7 +20,7 @@ _MOST_UNRESOLVED = 0.05
 _MOST_FAILED = 0.02
 
 
-class Outcome:
+class Findings:
     """The groups, facts and checks of a result, gathered as the work is done."""
 
     def __init__(
