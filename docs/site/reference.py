@@ -38,4 +38,5 @@ def _entry(name: str, value: object) -> str:
     signature = f"```{{.python .signature}}\nje.{name}{call}\n```\n\n" if call else ""
     members = json.dumps(list(write_api.members_of(name, value)))
     path = f"{value.__module__}.{value.__qualname__}"
-    return f"## {name} {{ #{name} }}\n\n{signature}::: {path}\n    options:\n      members: {members}"
+    options = f"    options:\n      members: {members}\n      inherited_members: {members}"
+    return f"## {name} {{ #{name} }}\n\n{signature}::: {path}\n{options}"
