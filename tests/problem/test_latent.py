@@ -67,11 +67,11 @@ def test_walks_work_with_strata_dates_gaps_delays_and_pulses(process):
     assert problem.transform.labels == ["cases.reporting.initial[young]", "cases.reporting.initial[old]"]
     np.testing.assert_array_equal(problem.params["cases.reporting.initial"], [0.2, 0.4])
     plain = je.particle_filter(problem, 4000, guided=False)
-    guided = je.particle_filter(problem, 500, 16, guided=True)
+    guided = je.particle_filter(problem, 2000, 16, guided=True)
     assert abs(plain.loglik - guided.loglik) < 4 * np.hypot(plain.loglik_se, guided.loglik_se)
     approximate = problem.replace(process=je.Moments(problem.process))
     assert approximate.log_likelihood() == pytest.approx(guided.loglik, abs=1)  # the limit of its own check
-    # The data are surprising, so a plain filter's paths come down to a few dozen.
+    # The data are surprising, so the paths of plain or small filters are too few to be a reference.
     exact, rough = (je.hidden_states(each).paths for each in (guided, approximate))
     assert exact["cases.reporting"].dims == ("draw", "time", "age")
     for name in ("Rt", "transmissibility", "cases.reporting", "onset"):
