@@ -43,10 +43,13 @@ def log_binomial(count: Array, n: Array, p: Array) -> Array:
 def log_negative_binomial(count: Array, mean: Array, dispersion: Array) -> Array:
     """log P(`count`) with variance mean + mean² / dispersion."""
     total = count + dispersion
-    scale = (count + dispersion) / (mean + dispersion)
+    scale = total / (mean + dispersion)
+    # Found from `scale`, this would lose its digits for nearly Poisson data, and a fit's curvature would be noise.
+    excess = (count - mean) / (mean + dispersion)
+    near = jnp.abs(excess) < 0.5
     return (
         log_poisson(count, mean * scale)
-        - deviance(dispersion, dispersion * scale)
+        - dispersion * (excess - jnp.where(near, jnp.log1p(jnp.where(near, excess, 0.0)), jnp.log(scale)))
         + stirling_remainder(total)
         - stirling_remainder(dispersion)
         - 0.5 * jnp.log1p(count / dispersion)

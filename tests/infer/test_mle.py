@@ -243,3 +243,15 @@ def test_a_compartment_or_a_models_own_property_can_be_named_as_a_quantity():
     assert quantity_of(problem, "S").at_estimate(position) == pytest.approx(last, rel=1e-5)
     with pytest.raises(je.InputError, match="Did you mean 'period'"):
         quantity_of(problem, "perod")
+
+
+@pytest.mark.parametrize("beta", [1.2, 1.3, 1.4, 1.5])
+def test_a_dispersion_that_runs_to_poisson_leaves_the_other_standard_errors(beta):
+    model = boarding_school().model.replace(beta=beta)
+    ill = je.simulate(model, je.ODE(), range(15))["I"].to_numpy().ravel()[1:]
+    data = IN_BED.assign(in_bed=ill.round())
+    fit = je.mle(boarding_school(data=data))
+    poisson = je.mle(boarding_school_poisson(data=data))
+    assert fit.checks["identifiable"].detail.endswith("in in_bed.dispersion.")
+    for name in ("beta", "gamma"):
+        assert fit.standard_errors[name] == pytest.approx(poisson.standard_errors[name], rel=0.01)

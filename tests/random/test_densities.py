@@ -49,6 +49,7 @@ def scored(name, first, *rest):
         *[("log_binomial", each) for each in [(7, 7, 0.9), (0, 7, 0.9), (2, 4.5, 0.3)]],
         *[("log_negative_binomial", each) for each in [(12, 10, 1e9), (1e8, 1.1e8, 5), (0, 50, 1e-3)]],
         *[("log_negative_binomial", each) for each in [(1e8, 1e8 + 1e4, 1e9), (40, 1e-9, 2), (3, 1e-200, 2)]],
+        *[("log_negative_binomial", each) for each in [(12, 10, 1e14), (250, 300, 1e70), (0, 1e9, 1e-9)]],
         *[("log_beta_binomial", each) for each in [(3, 10, 0.2, 4), (3, 10, 0.2, 1e9), (1e8, 1e9, 0.1, 50)]],
         *[("log_beta_binomial", each) for each in [(0, 10, 0.2, 0.01), (10, 10, 0.2, 3)]],
         *[("log_discretized_normal", (k, 400, 100)) for k in (0, 100, 320, 400, 480, 700)],
