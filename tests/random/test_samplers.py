@@ -144,4 +144,5 @@ def test_counts_are_scipys_quantiles_even_at_their_edges():
         shares = np.minimum(np.concatenate([anywhere, edges * (1 - 1e-11), edges * (1 + 1e-11)]), 1 - 1e-9)
         lanes, ones = shares > 0, np.ones_like(shares)
         found = binomial(shares, n * ones, p * ones, lanes) if p else poisson(shares, law.mean() * ones, lanes)
-        np.testing.assert_array_equal(found, law.ppf(shares))
+        # An older SciPy's `ppf` is itself one out so near a step.
+        np.testing.assert_array_equal(found, np.searchsorted(law.cdf(np.arange(4000)), shares))
