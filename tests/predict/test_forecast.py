@@ -117,8 +117,12 @@ def test_a_forecast_is_scored_where_there_are_data_and_survives_storage(predicte
     later = pd.DataFrame({"seen": [5, np.nan, 40]}, SATURDAYS[-1] + pd.to_timedelta([1, 2, 3], "W"))
     table = je.load(tmp_path / "forecast.nc").score(later)
     assert list(table["covered_90"]) == [True, False]
-    # An older xarray reads the same dates back in another unit.
-    pd.testing.assert_frame_equal(table, predicted.score(later), check_index_type=False, check_dtype=False)
+
+    def in_seconds(scores):  # an older xarray reads the same dates back in another unit
+        flat = scores.reset_index()
+        return flat.astype(dict.fromkeys(flat.select_dtypes("datetime"), "datetime64[s]"))
+
+    pd.testing.assert_frame_equal(in_seconds(table), in_seconds(predicted.score(later)))
 
 
 @pytest.mark.parametrize(
