@@ -1,5 +1,6 @@
 """The deterministic limit of a model, solved by Diffrax's methods."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -10,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import PyTreeDef
 
-from jaxepi.aliases import PyTree
 from jaxepi.errors import require_whole
 from jaxepi.model.fields import Positive, require_above_zero
 from jaxepi.model.model import Compartments, Counts, Model, settled
@@ -25,11 +24,12 @@ from jaxepi.process.fault import STEP_LIMIT, TOO_FAST, Fault, initial_fault, rat
 from jaxepi.process.grid import Grid, Interval, time_nudge
 from jaxepi.process.mean_field import RATE_SLACK, mean_flows, not_negative
 from jaxepi.process.runge_kutta import Tolerance
+from jaxepi.process.sensitivities import PROBE, Orders, differentiable
 from jaxepi.process.solvers import Solve, check_solver
 from jaxepi.process.switching import SwitchedODE
 from jaxepi.random.seeds import Seed
 
-_FORWARD_MODE_UP_TO = 48  # parameters; beyond this one reverse pass is cheaper
+_FUSED_UP_TO = 12  # named compartments
 _TOO_FAST = 0.01  # exits per head in a ten-millionth of the run
 _TRACE = 1e-100  # people
 
@@ -41,7 +41,8 @@ class ODE(Process):
     """The ordinary differential equations in which each flow runs at its mean rate.
 
     The solver lands on every observation, pulse, declared jump, trigger and switch on the state. Gradients are taken in
-    forward mode for a few parameters, or with switches, and otherwise in reverse mode.
+    forward mode for a few parameters, or with switches, and otherwise in reverse mode. In both, the
+    steps are chosen to keep the derivatives accurate too.
 
     With a `LatentWalk`, its kin or a random start, it is a stochastic process whose only chance is theirs. It then
     takes Runge-Kutta steps of `dt`, by default at most 0.3 of the time that its fastest flow takes.
@@ -79,36 +80,14 @@ class ODE(Process):
 
     def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
         """The solution at each time of the grid, with the `counted` flows' counts. NaN after a fault."""
-        compartments, counts, fault = _solution((self, model, grid), counted=counted)
+        solve = functools.partial(_solve, counted)
+        compartments, counts, fault = differentiable((self, model, grid), solve=solve, can_reverse=_has_no_switches)
         return Move(compartments, counts, Fault(fault[0], fault[1].astype(jnp.int32)))
 
 
-@eqx.filter_custom_jvp
-def _solution(inputs: tuple[ODE, Model, Grid], *, counted: tuple[str, ...]) -> _Solution:
-    return _solve(*inputs, counted, reverse=False)
-
-
-@_solution.def_jvp
-def _solution_jvp(primals: PyTree, tangents: PyTree, *, counted: tuple[str, ...]) -> tuple[_Solution, _Solution]:
-    """Build the whole Jacobian in forward mode when it is narrow, which also serves `grad`."""
-    layout: PyTreeDef
-    leaves, layout = jax.tree.flatten(primals[0])
-    given = layout.flatten_up_to(tangents[0])
-    varied = [index for index, tangent in enumerate(given) if tangent is not None]
-    position, unravel = ravel_pytree([leaves[index] for index in varied])
-    direction, _ = ravel_pytree([given[index] for index in varied])
-
-    def solve(flat: Array, reverse: bool = False) -> _Solution:
-        changed = dict(zip(varied, unravel(flat), strict=True))
-        ode, model, grid = layout.unflatten(changed.get(index, leaf) for index, leaf in enumerate(leaves))
-        return _solve(ode, model, grid, counted, reverse)
-
-    _, model, grid = primals[0]
-    if position.size > _FORWARD_MODE_UP_TO and not has_switches(model, grid.t0, initial_state(model, grid.t0)):
-        return jax.jvp(lambda flat: solve(flat, reverse=True), (position,), (direction,))
-    along = jax.vmap(lambda basis: jax.jvp(solve, (position,), (basis,)), out_axes=(None, -1))
-    solution, jacobian = along(np.eye(position.size))
-    return solution, jax.tree.map(lambda columns: (columns * direction).sum(-1), jacobian)
+def _has_no_switches(inputs: tuple[ODE, Model, Grid]) -> bool:
+    _, model, grid = inputs
+    return not has_switches(model, grid.t0, initial_state(model, grid.t0))
 
 
 class _Carry(NamedTuple):
@@ -129,7 +108,8 @@ class _Carry(NamedTuple):
     stuck_at: Array
 
 
-def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse: bool) -> _Solution:
+def _solve(counted: tuple[str, ...], inputs: tuple[ODE, Model, Grid], orders: Orders) -> _Solution:
+    ode, model, grid = inputs
     compartments = initial_state(model, grid.t0)
     flows = current_flows(model, grid.t0, compartments)
     nobody = {name: jnp.zeros_like(flows[name].rate) for name in counted if name in flows}
@@ -143,18 +123,22 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
     is_people = np.pad(kind, (0, state.size - kind.size)) == 1
     memory = np.flatnonzero(kind == 2)
 
+    def apart(vector: Array) -> Array:
+        """XLA would fuse the solver's sums over the whole vector into the code of each compartment, once for each."""
+        return lax.optimization_barrier(vector) if len(compartments) > _FUSED_UP_TO else vector
+
     def changes(totals: Counts) -> Array:
         change = transfer(jax.tree.map(jnp.zeros_like, compartments), flows, totals)
-        return ravel_pytree((change, {name: totals[name] for name in nobody}))[0]
+        return apart(ravel_pytree((change, {name: totals[name] for name in nobody}))[0])
 
     def slope(t: Array, state: Array) -> Array:
-        totals, usable = mean_flows((model, t, unravel(state)[0]))
+        totals, usable = mean_flows((model, t, unravel(apart(state))[0]))
         # NaN makes the solver reject the step, so it closes in on the moment a rate turns bad.
         return changes(totals) * usable
 
     def held_slope(t: Array, state: Array, modes: Array) -> Array:
         # With a trace in place of a deficit, `doses / S` per head runs on smoothly past the last person.
-        sizes, modes = with_triggers_held(model, t, unravel(jnp.where(state < 0, _TRACE, state))[0], modes)
+        sizes, modes = with_triggers_held(model, t, unravel(apart(jnp.where(state < 0, _TRACE, state)))[0], modes)
         own, sizes = settled(model, t, sizes)
         usable = mean_flows((own, t, sizes))[1]
         return changes(mean_flows((Held(own, modes), t, sizes))[0]) * usable
@@ -181,11 +165,11 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
         first_step = jnp.where(fault.happened, 0.0, jnp.where(scale > pace, pace / scale, 1.0).clip(1e-6))
         fixed_step = None if ode.dt is None else 1 / jnp.maximum(jnp.ceil(scale / ode.dt - 1e-6), 1)
         occupied |= is_people & (state > ode.atol)
-        solve = Solve(ode.solver, Tolerance(ode.rtol, ode.atol, occupied), fixed_step, ode.max_steps)
+        solve = Solve(ode.solver, Tolerance(ode.rtol, ode.atol, occupied, orders=orders), fixed_step, ode.max_steps)
         if is_switched:
             solved = solve.switched(SwitchedODE(jax.jit(field), jax.jit(switches), memory), state, first_step)
         else:
-            solved = solve.smooth(field, state, first_step, reverse)
+            solved = solve.smooth(field, state, first_step)
         stopped = Fault.when(solved.reached < 1, interval.start + solved.reached * length, STEP_LIMIT)
         sizes, moved = unravel(solved.state)
         move = fire_pulses(model, Move(tripped(model, interval.end, sizes), moved, stopped), interval)
@@ -203,7 +187,9 @@ def _solve(ode: ODE, model: Model, grid: Grid, counted: tuple[str, ...], reverse
     start = _Carry(
         state, (grid.times[-1] - grid.t0) / 100, is_people & (state > 0), initial_fault(people, grid.t0), state
     )
-    last, solution = lax.scan(solve_piece, start, (pieces, is_row))
+    # Reverse mode would otherwise keep the checkpoints of every piece at once.
+    advance = jax.checkpoint(solve_piece, prevent_cse=False) if orders == PROBE else solve_piece
+    last, solution = lax.scan(advance, start, (pieces, is_row))
     fault = _blame_a_rate(last.fault, model, slope, last.stuck_at, unravel, grid)
     sizes, counts = jax.tree.map(lambda column: column[rows], solution)
     return sizes, counts, (fault.time, fault.cause.astype(float))

@@ -1,21 +1,23 @@
-"""A lean loop for Diffrax's adaptive explicit solvers.
+"""A lean loop for Diffrax's adaptive solvers.
 
 Small systems spend their time on bookkeeping, not on rates. Looping over the solver's tableau and keeping
 nothing but the state makes a gradient several times faster than `diffeqsolve`, and quicker to compile.
-It supports forward-mode derivatives only.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxepi.aliases import AnyArray
+from jaxepi.process.sensitivities import Orders, loop, worst_error
 
 SMALLEST_STEP = 1e-13
 """As a share of the interval. A solver that needs less is stuck."""
@@ -27,6 +29,8 @@ _MOST_REJECTIONS = 500
 _WRITTEN_OUT_UP_TO = 8 if jax.__version_info__ >= (0, 12) else 0
 
 Field = Callable[[Array, Array], Array]
+Step = Callable[[Field, Array, Array, Array], tuple[Array, Array]]
+"""From a field, a time, a state and a step size to the change in the state and the estimate of its error."""
 
 
 class Progress(NamedTuple):
@@ -37,7 +41,7 @@ class Progress(NamedTuple):
     step_size: Array
 
 
-class Tolerance(NamedTuple):
+class Tolerance(eqx.Module):
     """The error that a step may make.
 
     Attributes:
@@ -46,29 +50,32 @@ class Tolerance(NamedTuple):
         relative: Which numbers get no `atol` while they are positive. An epidemic grows back from its trough,
             however deep, and an error there grows with it.
         rejections: The steps rejected so far.
+        orders: The derivatives that are being taken, whose errors count too.
     """
 
     rtol: float | AnyArray
     atol: float | AnyArray
     relative: bool | Array = False
     rejections: int | Array = 0
+    orders: Orders = eqx.field(static=True, default=())
 
-    def allowed(self, state: Array, after: Array) -> Array:
-        """The error allowed in each number."""
+    def judged(self, size: Array, state: Array, after: Array, mistake: Array) -> tuple[Array, Self]:
+        """A step's largest error as a share of what is allowed, infinite if it has a NaN; and the next tolerance."""
         floor = jnp.where(self.relative & (state > 0), _DEEPEST, self.atol)
-        return floor + self.rtol * jnp.maximum(jnp.abs(state), jnp.abs(after))
+        own, whole = (
+            worst_error(orders, jnp.asarray(self.rtol), floor, (state, after), mistake) for orders in ((), self.orders)
+        )
+        # Rounding, or emptying in a finite time, defeats relative accuracy.
+        rejections = self.rejections + (own > 1)
+        is_defeated = (own > 1) & ((size < _STALLING) | (rejections > _MOST_REJECTIONS))
+        later = dataclasses.replace(self, rejections=rejections)
+        # At a kink a derivative's slope jumps, and no step across it is short enough for an empty compartment.
+        error = jnp.where(size < _STALLING, own, whole)
+        return error, later.without_relative(is_defeated & ~(jnp.abs(after) < _BELOW_ROUNDING))
 
-    def error(self, state: Array, after: Array, mistake: Array) -> Array:
-        """A step's largest error, as a share of what is allowed; infinite if it has a NaN."""
-        errors = jnp.abs(mistake) / self.allowed(state, after)
-        return lax.stop_gradient(jnp.where(errors < jnp.inf, errors, jnp.inf).max())
-
-    def after(self, accepted: Array, size: Array, state: Array) -> "Tolerance":
-        """The tolerance after a step to `state`. Rounding, or emptying in a finite time, defeats relative accuracy."""
-        rejections = self.rejections + ~accepted
-        is_defeated = ~accepted & ((size < _STALLING) | (rejections > _MOST_REJECTIONS))
-        is_defeated &= ~(jnp.abs(state) < _BELOW_ROUNDING)
-        return self._replace(relative=self.relative & ~is_defeated, rejections=rejections)
+    def without_relative(self, which: Array) -> Self:
+        """The tolerance with `atol` for some more numbers."""
+        return dataclasses.replace(self, relative=self.relative & ~which)
 
 
 def next_size(size: Array, error: Array, order: float) -> Array:
@@ -82,27 +89,17 @@ def is_explicit(solver: diffrax.AbstractSolver) -> bool:
 
 
 def integrate(
-    solver: Any,
-    field: Field,
-    state: Array,
-    step_size: Array,
-    rtol: float | AnyArray,
-    atol: float | AnyArray,
-    max_steps: int,
-    relative: bool | Array = False,
+    field: Field, step: Step, order: float, state: Array, step_size: Array, tolerance: Tolerance, max_steps: int
 ) -> Progress:
     """Solve d state / ds = field(s, state) from s = 0 to 1, rejecting inexact and non-finite steps."""
-    tableau = solver.tableau
-    order = solver.order(None)
-    step = _written_out_step if state.size <= _WRITTEN_OUT_UP_TO else _looped_step
 
     def attempt(carry: tuple[Progress, Array, Tolerance]) -> tuple[Progress, Array, Tolerance]:
         (state, reached, wanted), attempts, tolerance = carry
         is_last = wanted * 1.01 >= 1 - reached
         size = jnp.where(is_last, 1 - reached, wanted)
-        change, mistake = step(tableau, field, reached, state, size)
+        change, mistake = step(field, reached, state, size)
         after = state + change
-        error = tolerance.error(state, after, mistake)
+        error, tolerance = tolerance.judged(size, state, after, mistake)
         accepted = error <= 1
         proposed = next_size(size, error, order)
         progress = Progress(
@@ -110,19 +107,18 @@ def integrate(
             jnp.where(accepted, jnp.where(is_last, 1.0, reached + size), reached),
             jnp.where(accepted & is_last, jnp.maximum(proposed, wanted), proposed),
         )
-        return progress, attempts + 1, tolerance.after(accepted, size, after)
+        return progress, attempts + 1, tolerance
 
     def unfinished(carry: tuple[Progress, Array, Tolerance]) -> Array:
         return (carry[0].reached < 1) & (carry[0].step_size > SMALLEST_STEP) & (carry[1] < max_steps)
 
     first = Progress(state, jnp.zeros(()), step_size)
-    tolerance = Tolerance(rtol, atol, jnp.broadcast_to(relative, state.shape))
-    return lax.while_loop(unfinished, attempt, (first, jnp.zeros((), jnp.int32), tolerance))[0]
+    return loop(tolerance.orders, unfinished, attempt, (first, jnp.zeros((), jnp.int32), tolerance))[0]
 
 
-def step_of(solver: Any) -> Callable[[Field, Array, Array, Array], tuple[Array, Array]]:
-    """One step of an explicit solver, in the form that compiles soonest."""
-    return functools.partial(_looped_step, solver.tableau)
+def step_of(solver: Any, states: float = np.inf) -> Step:
+    """One step of an explicit solver: the fastest for so many `states`, or else the one that compiles soonest."""
+    return functools.partial(_written_out_step if states <= _WRITTEN_OUT_UP_TO else _looped_step, solver.tableau)
 
 
 def _looped_step(

@@ -1,6 +1,7 @@
 """Running a Diffrax solver over the unit interval, in whichever loop suits it and the model."""
 
 import dataclasses
+import math
 import operator
 from typing import Any
 
@@ -13,7 +14,8 @@ from jax import Array, lax
 from jaxepi.aliases import PyTree
 from jaxepi.errors import InputError
 from jaxepi.process import runge_kutta, switching
-from jaxepi.process.runge_kutta import SMALLEST_STEP, Field, Progress, Tolerance
+from jaxepi.process.runge_kutta import Field, Progress, Step, Tolerance
+from jaxepi.process.sensitivities import PROBE, loop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,55 +34,58 @@ class Solve:
     fixed_step: Array | None
     max_steps: int
 
-    def smooth(self, field: Field, state: Array, first_step: Array, reverse: bool) -> Progress:
+    def smooth(self, field: Field, state: Array, first_step: Array) -> Progress:
         """Solve a field that has no switches. A `first_step` of 0 skips the work."""
-        rtol, atol, relative, _ = self.tolerance
-        if runge_kutta.is_explicit(self.solver) and self.fixed_step is None and not reverse:
-            return runge_kutta.integrate(self.solver, field, state, first_step, rtol, atol, self.max_steps, relative)
-        controller: diffrax.AbstractStepSizeController = diffrax.ConstantStepSize()
-        if self.fixed_step is None:
-            controller = _Controller(rtol, atol, dtmin=SMALLEST_STEP, force_dtmin=False)
-        solution = diffrax.diffeqsolve(
-            _term(field),
-            self._ready_solver(),
-            t0=0.0,
-            t1=jnp.where(first_step > 0, 1.0, 0.0),
-            dt0=jnp.maximum(first_step, SMALLEST_STEP) if self.fixed_step is None else self.fixed_step,
-            y0=state,
-            args=jnp.asarray(relative),
-            stepsize_controller=controller,
-            adjoint=diffrax.RecursiveCheckpointAdjoint() if reverse else diffrax.ForwardMode(),
-            max_steps=self.max_steps,
-            throw=False,
-        )
-        finite = jnp.isfinite(solution.ys[0]).all()
-        return Progress(
-            jnp.where(finite, solution.ys[0], state),
-            jnp.where(finite, lax.stop_gradient(solution.ts[0]), 0.0),
-            1 / jnp.maximum(solution.stats["num_accepted_steps"], 1),
-        )
+        if self.fixed_step is not None:
+            return self._evenly(field, state, jnp.where(first_step > 0, self.fixed_step, 0.0))
+        step = self._step(state.size)
+        return runge_kutta.integrate(field, step, self._order(), state, first_step, self.tolerance, self.max_steps)
 
     def switched(self, system: switching.SwitchedODE, state: Array, first_step: Array) -> Progress:
         """Solve a system that has switches, in forward mode only."""
+        order = self._order() if self.fixed_step is None else None
+        if self.fixed_step is not None:
+            first_step = jnp.where(first_step > 0, self.fixed_step, 0.0)
+        return switching.integrate(system, self._step(), order, state, first_step, self.tolerance, self.max_steps)
+
+    def _order(self) -> Any:
+        return self.solver.error_order(_term(lambda _, state: state))
+
+    def _step(self, states: float = math.inf) -> Step:
+        """One step that remembers no earlier one. A fixed step has no error, unless it fails."""
         solver = self._ready_solver()
-        if isinstance(solver, diffrax.AbstractRungeKutta):  # whose own loop over stages is for reverse mode
-            solver = eqx.tree_at(lambda each: each.scan_kind, solver, "lax", is_leaf=lambda node: node is None)
 
         def step(field: Field, time: Array, state: Array, size: Array) -> tuple[Array, Array]:
             if runge_kutta.is_explicit(solver):
-                change, mistake = runge_kutta.step_of(solver)(field, time, state, size)
+                change, mistake = runge_kutta.step_of(solver, states)(field, time, state, size)
             else:
                 arguments = (_term(field), time, time + size, state, None)
                 after, mistake, _, _, result = solver.step(*arguments, solver.init(*arguments), False)
                 change = jnp.where(result == diffrax.RESULTS.successful, after - state, jnp.nan)
-            return change, 0 * change + (mistake if self.fixed_step is None else 0)
+                mistake = None if mistake is None else mistake + 0 * change
+            return change, mistake if self.fixed_step is None else 0 * change
 
-        if self.fixed_step is None:
-            order = solver.error_order(_term(lambda _, state: state))
-        else:
-            order = None
-            first_step = jnp.where(first_step > 0, self.fixed_step, 0.0)
-        return switching.integrate(system, step, order, state, first_step, self.tolerance, self.max_steps)
+        return step
+
+    def _evenly(self, field: Field, state: Array, size: Array) -> Progress:
+        """Take steps of one size, and stop before any that fails."""
+        solver = self._ready_solver()
+        term = _term(field)
+        wanted = jnp.where(size > 0, jnp.round(1 / size), 1.0)
+
+        def advance(carry: PyTree) -> PyTree:
+            state, memory, taken, _ = carry
+            after, _, _, memory, result = solver.step(
+                term, taken * size, (taken + 1) * size, state, None, memory, False
+            )
+            is_sound = (result == diffrax.RESULTS.successful) & jnp.isfinite(after).all()
+            taken += is_sound
+            return jnp.where(is_sound, after, state), memory, taken, is_sound & (taken < limit)
+
+        limit = jnp.minimum(wanted, self.max_steps)
+        first = (state, solver.init(term, 0 * size, size, state, None), jnp.zeros(()), size > 0)
+        state, _, taken, _ = loop(self.tolerance.orders, lambda carry: carry[-1], advance, first)
+        return Progress(state, lax.stop_gradient(taken / wanted), size)
 
     def _ready_solver(self) -> Any:
         """An implicit solver takes its root finder's tolerances from an adaptive controller, which may be absent."""
@@ -94,27 +99,21 @@ class Solve:
                     solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, value)
             return solver
 
-        return jax.tree.map(ready, self.solver, is_leaf=lambda node: isinstance(node, diffrax.AbstractImplicitSolver))
+        solver = jax.tree.map(ready, self.solver, is_leaf=lambda node: isinstance(node, diffrax.AbstractImplicitSolver))
+        return jax.tree.map(
+            self._with_stage_loop, solver, is_leaf=lambda node: isinstance(node, diffrax.AbstractRungeKutta)
+        )
+
+    def _with_stage_loop(self, solver: PyTree) -> PyTree:
+        """Diffrax's own loop over the stages is for reverse mode alone."""
+        if not isinstance(solver, diffrax.AbstractRungeKutta):
+            return solver
+        kind = "bounded" if self.tolerance.orders == PROBE else "lax"
+        return eqx.tree_at(lambda each: each.scan_kind, solver, kind, is_leaf=lambda node: node is None)
 
 
 _UNSET = diffrax.ImplicitEuler().root_finder
 _NORM = diffrax.PIDController(1.0, 1.0).norm
-
-
-class _Controller(diffrax.PIDController):
-    """Diffrax's controller with a Tolerance's relative numbers, which it is handed as `args`."""
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, *rest: Any) -> Any:
-        next_time, state = super().init(terms, t0, t1, y0, dt0, args, *rest)
-        return next_time, (state, jnp.broadcast_to(args, y0.shape), jnp.zeros((), int))
-
-    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, state: Any) -> Any:
-        tolerance = Tolerance(self.rtol, self.atol, *state[1:])
-        scale = lax.stop_gradient(Tolerance(self.rtol, self.atol).allowed(y0, y1) / tolerance.allowed(y0, y1))
-        error = error * jnp.nan_to_num(scale, nan=1.0)
-        accepted, *times, own, result = super().adapt_step_size(t0, t1, y0, y1, args, error, order, state[0])
-        tolerance = tolerance.after(jnp.asarray(accepted), t1 - t0, y1)
-        return accepted, *times, (own, tolerance.relative, tolerance.rejections), result
 
 
 def _term(field: Field) -> diffrax.ODETerm:
@@ -130,7 +129,7 @@ def check_solver(solver: object, is_fixed: bool) -> None:
         return
 
     def trial(one: Array) -> Progress:
-        return Solve(solver, Tolerance(1e-7, 1e-12), one, 2).smooth(lambda _, state: -state, jnp.ones(2), one, False)
+        return Solve(solver, Tolerance(1e-7, 1e-12), one, 2).smooth(lambda _, state: -state, jnp.ones(2), one)
 
     try:
         jax.eval_shape(trial, jnp.ones(()))

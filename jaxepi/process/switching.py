@@ -17,14 +17,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.model.switches import Switches
-from jaxepi.process.runge_kutta import SMALLEST_STEP, Field, Progress, Tolerance, next_size
+from jaxepi.process.runge_kutta import SMALLEST_STEP, Progress, Step, Tolerance, next_size
 
 _INSTANT = 1e-11  # of the interval: a step so short ends on the switch that it passes
 _SHORT_OF = 0.999  # of the way to where a switch is expected, so as to close in from before it
 _LOOKS = np.arange(1, 9) / 8  # where in a step the switches are read, so that a brief crossing is seen
-
-Step = Callable[[Field, Array, Array, Array], tuple[Array, Array]]
-"""From a field, a time, a state and a step size to the change in the state and the estimate of its error."""
 
 
 class Regime(NamedTuple):
@@ -106,7 +103,7 @@ def integrate(
 
         change, mistake = step(field, reached, state, size)
         after = state + change
-        error = tolerance.error(state, after, mistake)
+        error, tolerance = tolerance.judged(size, state, after, mistake)
         is_accurate = error <= 1
         ends = (reached + np.array([0, 1]) * size, jnp.stack([state, after]))
         slopes, weights = lax.map(lambda end: system.mixture(end[0], end[1], regime), lax.stop_gradient(ends))
@@ -122,7 +119,7 @@ def integrate(
         after, regime = lax.cond(lands, lambda: _pass(system, regime, reached + size, after), lambda: (after, regime))
         # A compartment that a switch has just emptied is in no trough, and is known only to within rounding.
         emptied = lands & (jnp.abs(after) < 1e3 * _INSTANT * jnp.abs(slopes[0]))
-        tolerance = tolerance._replace(relative=tolerance.relative & ~emptied).after(is_accurate, size, after)
+        tolerance = tolerance.without_relative(emptied)
 
         remaining = crossing * size
         closer = jnp.where(remaining < _INSTANT, 2 * _INSTANT, _SHORT_OF * remaining)

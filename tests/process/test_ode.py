@@ -26,15 +26,14 @@ def test_the_default_matches_scipy():
 
 
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Dopri8(), diffrax.Bosh3(), diffrax.Heun()])
-@pytest.mark.parametrize("written_out_up_to", [0, 2])
-def test_the_lean_loop_takes_the_same_step_as_diffrax(solver, written_out_up_to, monkeypatch):
-    monkeypatch.setattr(runge_kutta, "_WRITTEN_OUT_UP_TO", written_out_up_to)
-
+@pytest.mark.parametrize("states", [0, 100])
+def test_the_lean_loop_takes_the_same_step_as_diffrax(solver, states):
     def field(t, y, _=None):
         return jnp.array([jnp.sin(t) - 0.3 * y[0] * y[1], 0.2 * y[0]])
 
     start = jnp.ones(2)
-    lean = jax.jit(lambda: runge_kutta.integrate(solver, field, start, jnp.ones(()), 1e3, 1e3, 1))()
+    step, loose = runge_kutta.step_of(solver, states), runge_kutta.Tolerance(1e3, 1e3, np.zeros(2, bool))
+    lean = jax.jit(lambda: runge_kutta.integrate(field, step, 5, start, jnp.ones(()), loose, 1))()
     expected = diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0.0, 1.0, 1.0, start, adjoint=diffrax.ForwardMode())
     np.testing.assert_allclose(lean.state, expected.ys[0], rtol=1e-13)
 
