@@ -133,6 +133,8 @@ def read_data(
     table.notices += [f"The column {name!r} has no values." for name in frame.columns[frame.isna().all()]]
     table.announce()
     frame.attrs["notices"] = list(table.notices)
+    if step == "irregular":  # so that a problem need not ask again whether rows are absent
+        frame.attrs["step"] = step
     return frame
 
 

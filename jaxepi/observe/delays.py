@@ -15,6 +15,9 @@ from jaxepi.errors import InputError, require_between
 from jaxepi.model.fields import Parameterised, Positive, Probability, forcings, is_traced, require_above_zero
 from jaxepi.model.labels import is_labelled, split_labels
 
+_QUANTILE = 0.995
+_ROOM = 1.5  # times that quantile, for an estimated delay to grow into
+
 
 class Delay(Parameterised):
     """A distribution of reporting delays, for `Incidence(..., delay=...)`."""
@@ -91,14 +94,18 @@ class DiscreteDelay(Delay):
 class _ContinuousDelay(Delay):
     mean: Positive
     sd: Positive
-    longest: float = eqx.field(static=True)
+    longest: float = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         require_above_zero("A delay's `mean`", self.mean)
         require_above_zero("A delay's `sd`", self.sd)
-        require_between("longest", self.longest, 0, np.inf)
         if np.ndim(self.mean) or np.ndim(self.sd):
             raise InputError("A delay's `mean` and `sd` must each be one number.")
+        if self.longest is None and not is_traced(self):
+            times = self.mean + self.sd * np.arange(0, 15, 0.25)  # by Cantelli's inequality, these reach the quantile
+            quantile = times[np.argmax(np.asarray(self._shares_below(times)[0]) >= _QUANTILE)]
+            object.__setattr__(self, "longest", _ROOM * float(quantile))
+        require_between("longest", self.longest, 0, np.inf)
 
     @abc.abstractmethod
     def _shares_below(self, time: ArrayLike) -> tuple[Array, Array]:
@@ -126,7 +133,10 @@ class _ContinuousDelay(Delay):
 
 
 class GammaDelay(_ContinuousDelay):
-    """A gamma delay with this `mean` and `sd`, cut off at `longest` and rescaled. All are in model time."""
+    """A gamma delay with this `mean` and `sd`, cut off at `longest` and rescaled. All are in model time.
+
+    By default `longest` is 1.5 times the 99.5% quantile.
+    """
 
     def _shares_below(self, time: ArrayLike) -> tuple[Array, Array]:
         shape = (self.mean / self.sd) ** 2
@@ -135,7 +145,10 @@ class GammaDelay(_ContinuousDelay):
 
 
 class LogNormalDelay(_ContinuousDelay):
-    """A log-normal delay with this `mean` and `sd`, cut off at `longest` and rescaled. All are in model time."""
+    """A log-normal delay with this `mean` and `sd`, cut off at `longest` and rescaled. All are in model time.
+
+    By default `longest` is 1.5 times the 99.5% quantile.
+    """
 
     def _shares_below(self, time: ArrayLike) -> tuple[Array, Array]:
         spread = jnp.sqrt(jnp.log1p((self.sd / self.mean) ** 2))

@@ -6,10 +6,13 @@ from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxepi.aliases import AxisNames, Strata, Time, Vector
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.data.clock import DAYS_PER_UNIT
+from jaxepi.errors import InputError, require_between, unknown_name
 from jaxepi.model.axes import Coords, shape_of
 from jaxepi.model.fields import with_fields
 from jaxepi.model.model import Compartments, Counts
@@ -19,6 +22,9 @@ from jaxepi.observe.selection import Selection
 
 Tally: TypeAlias = Array | None
 """What a projection remembers from one row to the next, if anything."""
+Window: TypeAlias = float | str | tuple[tuple[Time, float], ...] | None
+"""How long an incidence counts for: a length, a unit of the calendar, `PREVIOUS`, or each row's time and length."""
+PREVIOUS = "previous"
 
 
 class Projection(eqx.Module):
@@ -42,8 +48,8 @@ class Projection(eqx.Module):
     def check(self, structure: Structure, place: str) -> None:
         """Refuse a name that the model does not have."""
 
-    def bound(self, structure: Structure, place: str, spacing: float) -> Self:
-        """A checked copy that knows the model's axes, and the time between the stream's rows."""
+    def bound(self, structure: Structure, place: str) -> Self:
+        """A checked copy that knows the model's axes."""
         self.check(structure, place)
         bound = copy.copy(self)
         sources = {name: structure.coords[name] for name in self.names}
@@ -106,7 +112,7 @@ class FlowCount(Projection):
         self, *flows: str, since: Time | None = None, by: AxisNames | None = None, where: Strata | None = None
     ) -> None:
         self.names = flows
-        self.since = since
+        self.since = since.item() if isinstance(since, np.number) else since
         self.selection = Selection.of(by, where)
 
     def check(self, structure: Structure, place: str) -> None:
@@ -137,18 +143,23 @@ class FlowCount(Projection):
 
 
 class Incidence(FlowCount):
-    """The people moved by some flows since the stream's previous row, whether or not that row is missing.
+    """The people moved by some flows in a window of time that ends at each row.
 
     Args:
         *flows: Names of flows or pulses.
-        since: When the first row's window opens, as a number or a date like the data's. The default is `t0`.
+        since: When the first row's window opens, as a number or a date like the data's. By default that window is
+            like the others or, if they are uneven, opens at `t0`.
         by: Axes to keep apart, with a column of data for each stratum.
         where: The only strata to count, as labels by axis.
         delay: The time from an event to its report: a Delay, or the chances of 0, 1, 2, ... rows. The stream then
             sees the reports that are expected in each row, given the events so far.
+        window: The length of every window, in model time or, with dates, as "day", "week", "month" or "year". Or a
+            Series of each row's own length, or "previous" for the time since the row before, missing or not. By
+            default it is read from the data's spacing, and rows that could mean two things are refused.
     """
 
     delay: Delay | None
+    window: Window = eqx.field(static=True)
     spacing: float | None = eqx.field(static=True)
     parts: int = eqx.field(static=True)
 
@@ -159,21 +170,20 @@ class Incidence(FlowCount):
         by: AxisNames | None = None,
         where: Strata | None = None,
         delay: Delay | Vector | None = None,
+        window: float | str | pd.Series | None = None,
     ) -> None:
         super().__init__(*flows, since=since, by=by, where=where)
         self.delay = delay if isinstance(delay, Delay | None) else DiscreteDelay(delay)
+        self.window = checked_window(window)
         self.spacing = None
         self.parts = 1
 
-    def bound(self, structure: Structure, place: str, spacing: float) -> Self:
-        """A checked copy that knows the model's axes, and the time between the stream's rows."""
-        bound = super().bound(structure, place, spacing)
-        object.__setattr__(bound, "spacing", None if self.delay is None else spacing)
-        return bound
+    def on_grid(self, spacing: float, parts: int) -> Self:
+        """A copy for rows so far apart, whose delay tells apart the events in so many equal parts of each window.
 
-    def in_parts(self, parts: int) -> Self:
-        """A copy whose delay tells apart the events in this many equal parts of each window."""
-        return with_fields(self, {"parts": parts})
+        The grid holds the windows from here on, so all the ways to state them share their compiled code.
+        """
+        return with_fields(self, {"spacing": None if self.delay is None else spacing, "parts": parts, "window": None})
 
     @property
     def is_plain(self) -> bool:
@@ -200,6 +210,20 @@ class Incidence(FlowCount):
         due = tally[1:] + jnp.tensordot(jnp.where(resets > 0, chances, 0.0), events, 0)
         later = jnp.where(resets == self.parts, jnp.concatenate([due[1:], jnp.zeros_like(due[:1])]), due)
         return due[0], jnp.concatenate([jnp.where(resets > 0, 0.0, events)[None], later])
+
+
+def checked_window(window: float | str | pd.Series | None) -> Window:
+    """A `window` as users give it, in a form that can be compared and hashed."""
+    if isinstance(window, str) and window not in (*DAYS_PER_UNIT, PREVIOUS):
+        raise unknown_name("window", window, [*DAYS_PER_UNIT, PREVIOUS])
+    if isinstance(window, str | None):
+        return window
+    if not isinstance(window, pd.Series):
+        return require_between("window", window, 0, np.inf)
+    lengths = window.dropna()
+    if lengths.dtype.kind not in "iuf" or lengths.empty or not lengths.index.is_unique or (lengths < 0).any():
+        raise InputError("A Series for `window` must give one length for each time, as a number in model time.")
+    return tuple(lengths.astype(float).items())
 
 
 class Cumulative(FlowCount):

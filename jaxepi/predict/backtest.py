@@ -255,10 +255,10 @@ def _window_lengths(problem: Problem) -> dict[str, xr.DataArray]:
     """The length of each row's window against the last row's, by element; 1 for a stream that has no windows."""
     lengths = {}
     for name, stream in problem.space.streams.items():
-        times, _, opens = problem.schedules[name]
+        times, *_, starts = problem.schedules[name]
         lengths[name] = np.ones_like(stream.values)
         if isinstance(stream.family.projection, Incidence):
-            gaps = np.diff(times, prepend=np.append(opens, problem.space.grid.t0)[0])
+            gaps = times - starts
             lengths[name].T[..., problem.rows(name)] = np.where(gaps > 0, gaps / gaps[-1], 1).round(9)
     return by_element(layout.by_stream(problem, lengths, observed=False))
 

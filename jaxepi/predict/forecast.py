@@ -26,7 +26,7 @@ from jaxepi.results.fits.generalized import GeneralizedFit
 from jaxepi.results.fits.troughs import trough_checks
 from jaxepi.results.forecasts.forecast import Forecast, origin_group
 from jaxepi.results.forecasts.reliance import informed, vague_estimate
-from jaxepi.results.forecasts.windows import window_groups
+from jaxepi.results.forecasts.windows import window_facts, window_groups
 from jaxepi.results.records.provenance import provenance
 from jaxepi.runtime import compiled
 
@@ -94,8 +94,8 @@ def forecast(
     checks = [*drawn.checks, valid, *trough_checks(longer, whole)]
     vague = vague_estimate({str(name): each.to_numpy() for name, each in groups["means"].items()}, params)
     checks.append(informed(longer, future.origin, whole, vague))
-    facts = provenance(problem, "forecast", seed, **settings) | ({"left_out": left_out} if left_out else {})
-    return Forecast(groups, facts, checks, problem)
+    facts = provenance(problem, "forecast", seed, **settings) | window_facts(problem)
+    return Forecast(groups, facts | ({"left_out": left_out} if left_out else {}), checks, problem)
 
 
 def _ahead(problem: Problem, times: dict[str, np.ndarray], streams: xr.Dataset) -> xr.Dataset:

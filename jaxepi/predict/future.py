@@ -1,24 +1,26 @@
 """A problem continued past its data."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxepi.aliases import Times
-from jaxepi.data.clock import SAME_ROW, Clock, months_apart, usual_gap
+from jaxepi.data.clock import SAME_ROW, usual_gap
 from jaxepi.errors import InputError, require_between
 from jaxepi.observe.events import Events
 from jaxepi.observe.families import Binomial
-from jaxepi.observe.projections import Incidence
+from jaxepi.observe.projections import PREVIOUS, Incidence
+from jaxepi.problem.columns import stratum_names
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.schedule import Schedule
+from jaxepi.problem.spacing import UNEVEN, Spacing
+from jaxepi.problem.streams import with_stated_windows
 from jaxepi.process.grid import rounding_slack
 
 MOST_NUMBERS = 2**28
 """The most numbers that the draws of one forecast may hold: 2 GiB."""
 _EVENT_ROWS = 20
-_STEADY = 0.11  # of a step, which lets calendar months pass as even
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,29 +55,14 @@ class Future:
         shapes = problem.structure.compartments | problem.structure.counted
         most_rows = MOST_NUMBERS // (draws * sum(int(np.prod(shape)) for shape in shapes.values()))
 
-        def continued(table: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-            own = clock.to_model_time(table.index)
-            table = table.set_axis(own)[own <= end + slack].sort_index()
-            if wanted is None:
-                later = _later(table.index.to_numpy(), end, problem, most_rows)
-            else:
-                rows = table.index.to_numpy()
-                table = table[rows <= origin + slack]
-                later = np.union1d(wanted, _openings(rows, wanted, origin, problem, most_rows))
-            _require_room(len(table) + later.size, most_rows)
-            table = table.reindex(np.append(table.index, later))
-            return table.set_axis(pd.Index(clock.to_labels(table.index), name=_index_name(problem)))
-
         if isinstance(problem.observe, Events):
             rows = np.append(origin, np.linspace(origin, end, _EVENT_ROWS + 1)[1:] if wanted is None else wanted)
-            observe = {name: Binomial(Incidence(name)) for name in problem.structure.counted}
+            observe = {name: Binomial(Incidence(name, window=PREVIOUS)) for name in problem.structure.counted}
             data = pd.DataFrame(np.nan, pd.Index(clock.to_labels(rows), name="time"), list(observe))
             longer = problem.replace(data=data, observe=observe)
-        elif isinstance(problem.data, Mapping):
-            streams = {name: continued(problem.data[name]) for name in problem.observe}
-            longer = problem.replace(data={**problem.data, **streams})
         else:
-            longer = problem.replace(data=continued(problem.data))
+            continuation = _Continuation(problem, origin, end, wanted, most_rows)
+            longer = _on_schedules(problem, {name: continuation.of(name) for name in problem.schedules})
         ahead = {name: each.times[each.times > origin + slack] for name, each in longer.schedules.items()}
         if wanted is not None:
             same = 1e-9 * (end - origin) + (0 if clock.origin is None else 1 / 3600)  # dates are kept to the second
@@ -83,7 +70,7 @@ class Future:
         if not any(each.size for each in ahead.values()):
             raise InputError(
                 f"No row of the data would fall within a `horizon` of {horizon:g}. It is a length of model time, "
-                "not a number of rows."
+                "not a number of rows. Or give `times`."
             )
         return cls(longer, origin, {name: each for name, each in ahead.items() if each.size})
 
@@ -116,71 +103,90 @@ def last_datum_time(problem: Problem) -> float:
     return float(times.max())
 
 
-def _index_name(problem: Problem) -> Hashable:
-    table = next(iter(problem.data.values())) if isinstance(problem.data, Mapping) else problem.data
-    return table.index.name or "time"
+def _on_schedules(problem: Problem, schedules: dict[str, Schedule]) -> Problem:
+    """The problem with these rows for its streams. Its other columns stay, since a family may read them."""
+    data = dict(problem.data.items()) if not isinstance(problem.data, pd.Series) else {}
+    for name, (times, values, *_) in schedules.items():
+        index = pd.Index(problem.clock.to_labels(times))
+        coords = problem.space.streams[name].family.projection.coords
+        table = pd.DataFrame(values.reshape(len(times), -1), index, stratum_names(coords) if coords else [name])
+        data[name] = table if coords else table[name]
+    return problem.replace(data=data, observe=with_stated_windows(problem.observe, schedules, problem.clock))
 
 
-def _later(times: np.ndarray, end: float, problem: Problem, most_rows: int) -> np.ndarray:
-    """More rows up to `end`, at the usual spacing of the last few."""
-    step = _step(times, problem)
-    if not step:
-        raise InputError("One row at `t0` gives no spacing to continue. Give `times`.")
-    last = times[-1] if times.size else end
-    _require_room(count := int((end - last) / step + 0.01), most_rows)
-    later = _calendar_months(times[-5:], count + 1, problem.clock)
-    return last + step * np.arange(1, count + 1) if later is None else later[later <= end + 0.1 * step]
+@dataclasses.dataclass(frozen=True)
+class _Continuation:
+    """The rows that follow a problem's data: up to `end` at each stream's own spacing, or at the `wanted` times."""
 
+    problem: Problem
+    origin: float
+    end: float
+    wanted: np.ndarray | None
+    most_rows: int
 
-def _step(times: np.ndarray, problem: Problem) -> float:
-    """The time from `t0` to the first row may be a burn-in, so it counts only if there is nothing else."""
-    if times.size > 1:
-        return usual_gap(times)
-    opens = [each.opens[:1] for each in problem.schedules.values()]
-    return usual_gap(np.append(np.concatenate([*opens, [problem.space.grid.t0]]).max(), times))
+    def of(self, name: str) -> Schedule:
+        """A stream's schedule with those rows."""
+        problem, schedule = self.problem, self.problem.schedules[name]
+        projection = problem.space.streams[name].family.projection
+        is_incidence = isinstance(projection, Incidence)
+        is_delayed = getattr(projection, "delay", None) is not None
+        slack = rounding_slack(problem.space.grid.t0, self.origin)
+        rows = schedule.times[: max(np.searchsorted(schedule.times, self.end + slack, side="right"), 1)]
+        # The time from `t0` to the first row may be a burn-in, so it counts only if there is nothing else.
+        step = usual_gap(rows) or rows[0] - schedule.starts[0]
+        if self.wanted is None:
+            later = self._later(rows, step)
+        else:
+            later = np.union1d(self.wanted, self._openings(rows, step, is_delayed)) if is_incidence else self.wanted
+            rows = rows[rows <= self.origin + slack]
+        _require_room(rows.size + later.size, self.most_rows)
+        times = np.append(rows, later)
+        starts = schedule.starts_of(times)
+        # New rows in the past would change the steps of a stochastic process, whose paths may be drawn already.
+        is_new_past = (times <= self.origin + slack) & ~np.isin(times, rows)
+        if problem.is_stochastic and is_incidence:
+            past = np.append(problem.space.grid.t0, problem.space.grid.times)
+            is_new_past |= (starts < self.origin) & ~_is_among(starts, past, slack)
+        kept = is_delayed | ~is_new_past
+        values = np.insert(schedule.values[: rows.size], [rows.size] * later.size, np.nan, 0)
+        return Schedule(times[kept], values[kept], schedule.opens, starts[kept])
 
+    def _later(self, rows: np.ndarray, step: float) -> np.ndarray:
+        """More rows up to the end, at the usual spacing of the last few."""
+        if not step:
+            return np.empty(0)
+        spacing = Spacing.near(step, rows[-5:], self.problem.clock)
+        _require_room(count := int((self.end - rows[-1]) / step) + 2, self.most_rows)
+        later = spacing.shifted(rows[-1:], np.arange(1, max(count, 1) + 1))
+        return later[later <= self.end + (0.1 if spacing.months else 0.01) * step]
 
-def _openings(rows: np.ndarray, wanted: np.ndarray, origin: float, problem: Problem, most_rows: int) -> np.ndarray:
-    """The further rows that keep a count at each `wanted` time from covering more than one of the data's own rows.
+    def _openings(self, rows: np.ndarray, step: float, is_delayed: bool) -> np.ndarray:
+        """The further rows that keep a count at each wanted time from covering more than one of the data's own rows.
 
-    Data with no steady spacing have no row of their own to keep, so their counts run from one time to the next.
-    """
-    projections = [stream.family.projection for stream in problem.space.streams.values()]
-    incidences = [each for each in projections if isinstance(each, Incidence)]
-    step = _step(rows, problem)
-    if not incidences or not step:
-        return np.empty(0)
-    slack = SAME_ROW * step
-    is_steady = np.abs(np.diff(rows)[-5:] - step) <= _STEADY * step
-    has_schedule = is_steady.sum() >= 0.75 * is_steady.size  # one absent row does not change it
-    own = np.append(rows, _later(rows, wanted[-1], problem, most_rows)) if has_schedule else rows
-    if any(each.delay is not None for each in incidences):
-        added = own  # a delay needs every row
-    else:
-        places = np.searchsorted(own, wanted - slack)
-        on_schedule = _is_among(wanted, own, slack)
-        added = own[places[on_schedule & (places > 0)] - 1]
-        if has_schedule:
-            is_far = np.diff(wanted, prepend=origin) > (1 + _STEADY) * step
-            added = np.append(added, wanted[is_far & ~on_schedule] - step)
-    return added[(added > origin + slack) & (added < wanted[-1]) & ~_is_among(added, wanted, slack)]
+        Data with no steady spacing have no row of their own to keep, so their counts run from one time to the next.
+        """
+        wanted = self.wanted
+        assert wanted is not None
+        slack = SAME_ROW * step
+        last = np.max(rows[rows <= self.origin + slack], initial=self.problem.space.grid.t0)
+        is_steady = np.abs(np.diff(rows)[-5:] - step) <= UNEVEN * step
+        has_schedule = step > 0 and is_steady.sum() >= 0.75 * is_steady.size  # one absent row does not change it
+        own = np.append(rows, self._later(rows, step)) if has_schedule else rows
+        if is_delayed:
+            added = own  # a delay needs every row
+        else:
+            places = np.searchsorted(own, wanted - slack)
+            on_schedule = _is_among(wanted, own, slack)
+            added = own[places[on_schedule & (places > 0)] - 1]
+            if has_schedule:
+                is_far = np.diff(wanted, prepend=last) > (1 + UNEVEN) * step
+                added = np.append(added, wanted[is_far & ~on_schedule] - step)
+        return added[(added > last + slack) & (added < wanted[-1]) & ~_is_among(added, wanted, slack)]
 
 
 def _is_among(times: np.ndarray, others: np.ndarray, slack: float) -> np.ndarray:
     """Whether each time is one of some increasing others, but for rounding."""
     return np.searchsorted(others, times - slack) < np.searchsorted(others, times + slack, side="right")
-
-
-def _calendar_months(times: np.ndarray, count: int, clock: Clock) -> np.ndarray | None:
-    """Months, quarters and years differ in length, so they are continued on the calendar."""
-    if clock.origin is None:
-        return None
-    dates = pd.DatetimeIndex(clock.to_labels(times))
-    months = months_apart(dates)
-    if not months:
-        return None
-    offset = pd.offsets.MonthEnd if dates.is_month_end.all() else lambda n: pd.DateOffset(months=n)
-    return clock.to_model_time([dates[-1] + offset(months * each) for each in range(1, count + 1)])
 
 
 def _require_room(rows: int, most_rows: int) -> None:

@@ -12,6 +12,7 @@ from jaxepi.errors import InputError, unknown_name
 from jaxepi.problem.inputs import only_read
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.streams import with_stated_windows
 from jaxepi.process.grid import rounding_slack
 
 
@@ -92,10 +93,11 @@ def _known_at(problem: Problem, origin: Time, released: Mapping[str, pd.DataFram
         is_past = pd.Series(times <= time + rounding_slack(problem.space.grid.t0, time), table.index)
         return table.where(is_past, axis=0)
 
-    data = problem.data
-    if isinstance(data, Mapping):
-        return problem.replace(data={name: masked(name, each) for name, each in data.items()})
-    return problem.replace(data=pd.concat([masked(*each) for each in pd.DataFrame(data).items()], axis=1))
+    if isinstance(problem.data, Mapping):
+        data = {name: masked(name, each) for name, each in problem.data.items()}
+    else:
+        data = pd.concat([masked(*each) for each in pd.DataFrame(problem.data).items()], axis=1)
+    return problem.replace(data=data, observe=with_stated_windows(problem.observe, problem.schedules, problem.clock))
 
 
 def _column(table: pd.DataFrame, place: Hashable) -> pd.Series:

@@ -13,7 +13,7 @@ from jaxepi.results import layout
 from jaxepi.results.fits.generalized import GeneralizedFit
 from jaxepi.results.forecasts.forecast import Forecast, origin_group
 from jaxepi.results.forecasts.reliance import informed
-from jaxepi.results.forecasts.windows import window_groups
+from jaxepi.results.forecasts.windows import window_facts, window_groups
 from jaxepi.results.plots import times_of
 from jaxepi.results.records.provenance import provenance
 
@@ -61,4 +61,5 @@ def smoothed_forecast(fit: GeneralizedFit, times: Times | None, seed: SeedLike, 
     paths = tree["paths"].to_dataset()
     paths = paths.isel(time=clock.to_model_time(paths["time"]) <= end + slack)
     checks = [*inherited_checks(fit), informed(problem, origin, paths)]
-    return Forecast(datasets, provenance(problem, "forecast", seed, **settings), checks, problem)
+    facts = provenance(problem, "forecast", seed, **settings) | window_facts(problem)
+    return Forecast(datasets, facts, checks, problem)

@@ -64,7 +64,9 @@ def event_space(
     record = _record(on_device(model), structure, grid, clock, times, names, elements)
     limits = grid.times + rounding_slack(t0, until)
     schedules = {
-        name: Schedule(grid.times, np.searchsorted(times[names == name], limits).astype(float), np.empty(0))
+        name: Schedule(
+            grid.times, 1.0 * np.searchsorted(times[names == name], limits), np.empty(0), grid.intervals.start
+        )
         for name in structure.counted
     }
     streams = {

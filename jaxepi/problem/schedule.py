@@ -8,6 +8,7 @@ import numpy as np
 from jaxepi.data.clock import DAYS_PER_UNIT, Clock
 from jaxepi.observe.delays import Delay
 from jaxepi.observe.families import Observation
+from jaxepi.problem.spacing import UNEVEN
 from jaxepi.process.base import Process, SteppedProcess
 from jaxepi.process.grid import rounding_slack
 from jaxepi.process.moments import Moments
@@ -16,32 +17,44 @@ _MOST_PARTS = 31
 
 
 class Schedule(NamedTuple):
-    """A stream's rows in model time, their values, and when its count opens, if the user said.
+    """A stream's rows in model time.
 
-    `values` has the stream's strata after the rows. With a delay, `opens` goes on back through the earlier windows.
+    Attributes:
+        times: When each row ends.
+        values: The data, by row and then by the stream's strata.
+        opens: The further times at which its count starts afresh: `since`, and wherever a window opens between rows.
+            With a delay, they go on back through the windows before the first.
+        starts: When each row's window opens. For a stream that is no incidence, the time of the row before.
     """
 
     times: np.ndarray
     values: np.ndarray
     opens: np.ndarray
+    starts: np.ndarray
+
+    def starts_of(self, times: np.ndarray) -> np.ndarray:
+        """When the window of each of some increasing times opens, whether it is one of the rows or comes later."""
+        before = np.append(self.starts[0], times[:-1])
+        if (self.starts[1:] > self.times[:-1]).any():  # the windows do not fill the gaps, so neither do later ones
+            usual = np.median((self.times - self.starts)[-5:])
+            before = np.where(times - before > (1 + UNEVEN) * usual, times - usual, before)
+        return np.where(np.isin(times, self.times), np.interp(times, self.times, self.starts), before)
 
 
-def spacing_of(schedule: Schedule, t0: float) -> float:
+def spacing_of(schedule: Schedule) -> float:
     """The usual time between rows; for a single row, the length of its window."""
     times = schedule.times
-    if times.size == 1:
-        return float(times[0] - np.append(schedule.opens, t0)[0])
-    return float((times[-1] - times[0]) / (times.size - 1))
+    return float(times[0] - schedule.starts[0] if times.size == 1 else (times[-1] - times[0]) / (times.size - 1))
 
 
-def parts_of(delay: Delay, schedule: Schedule, process: Process, clock: Clock, t0: float) -> int:
+def parts_of(delay: Delay, schedule: Schedule, process: Process, clock: Clock) -> int:
     """Into how many parts each window is cut, so that the delay knows when in it the events fell.
 
     It rests on no parameter and no later row, so a fit and its forecast share their grid.
     """
     if not math.isfinite(delay.finest_step()):
         return 1
-    window = spacing_of(schedule._replace(times=schedule.times[:2]), t0)
+    window = spacing_of(schedule._replace(times=schedule.times[:2]))
     day = 1.0 if clock.origin is None else 1 / DAYS_PER_UNIT[clock.unit]
     parts = int(np.clip(math.ceil(window / min(delay.finest_step(), day) - 0.01), 1, _MOST_PARTS))
     if isinstance(process, Moments):
@@ -60,7 +73,7 @@ def part_ends(schedule: Schedule, family: Observation, t0: float) -> tuple[np.nd
         return np.empty(0), np.empty(0, int)
     parts = getattr(family.projection, "parts", 1)
     edges = np.append(np.sort(schedule.opens), schedule.times)
-    lengths = np.diff(edges, prepend=edges[0] - spacing_of(schedule, t0))
+    lengths = np.diff(edges, prepend=edges[0] - spacing_of(schedule))
     numbers = np.arange(1, parts + 1)
     ends = edges[:, None] - lengths[:, None] * (parts - numbers) / parts
     kept = (ends > t0 + rounding_slack(t0, edges[-1])) | (numbers == parts)

@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxepi.data.clock import Clock
-from jaxepi.errors import InputError, warn
+from jaxepi.errors import InputError
 from jaxepi.model.axes import element_labels, in_words, shape_of
 from jaxepi.model.chance import refuse_chance
 from jaxepi.model.fields import forcings, on_device, supports
@@ -25,8 +25,6 @@ from jaxepi.problem.schedule import Schedule
 from jaxepi.process.grid import rounding_slack
 
 Answer = TypeVar("Answer")
-
-_SUSPICIOUS_WINDOW = 1.5  # times the longest later window
 
 
 def check_weekdays(tree: object, clock: Clock) -> None:
@@ -42,8 +40,8 @@ def check_weekdays(tree: object, clock: Clock) -> None:
 
 
 def check_values(name: str, schedule: Schedule, stream: Stream, clock: Clock, t0: float) -> None:
-    """Refuse data that the observation model can never produce, and warn of too long a first window."""
-    times, values, opens = schedule
+    """Refuse data that the observation model can never produce."""
+    times, values, _, starts = schedule
     family = stream.family
     coords = family.projection.coords
     kind = type(family).__name__
@@ -90,20 +88,12 @@ def check_values(name: str, schedule: Schedule, stream: Stream, clock: Clock, t0
             )
     if not family.projection.counted:
         return
-    first_window = times[0] - (opens[0] if opens.size else t0)
     is_incidence = isinstance(family.projection, Incidence)
-    just_begun = first_window <= rounding_slack(t0, times[-1])
+    just_begun = times[0] - starts[0] <= rounding_slack(t0, times[-1])
     if just_begun and np.any(values[0] > 0) and (is_incidence or support.is_discrete):
         raise InputError(
             f"{name!r} is {np.nansum(values[0]):g} {clock.phrase(times[0])}, when counting has only just begun. "
             "Set `t0` (and `since`) earlier, to when that row's count began."
-        )
-    is_long = times.size > 1 and first_window > _SUSPICIOUS_WINDOW * np.diff(times).max()
-    if is_long and is_incidence and not opens.size and present[0].any():
-        warn(
-            f"The first row of {name!r} is compared with everything since t0, a window "
-            f"{first_window / (times[1] - times[0]):.3g} times as long as the next. "
-            "Say when it opens, with `Incidence(..., since=...)`."
         )
 
 

@@ -5,13 +5,12 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
-import pandas as pd
 
 from jaxepi.aliases import Data
 from jaxepi.data.clock import Clock
 from jaxepi.errors import InputError
 from jaxepi.model.axes import Coords, in_words, shape_of
-from jaxepi.model.fields import at_time
+from jaxepi.model.fields import at_time, with_fields
 from jaxepi.model.latent import latents_in, random_fields
 from jaxepi.model.matching import family_in_arrays
 from jaxepi.model.mistakes import check_coverage
@@ -27,7 +26,7 @@ from jaxepi.problem.inputs import Cells, cells_of
 from jaxepi.problem.schedule import Schedule, part_ends, parts_of, spacing_of
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.problem.stream_checks import as_drawn, check_values, check_weekdays
-from jaxepi.problem.stream_rows import schedule_of, with_earlier_windows, with_strata
+from jaxepi.problem.stream_rows import last_time, schedule_of
 from jaxepi.process.base import Process
 from jaxepi.process.grid import Grid
 from jaxepi.process.simulate import check_start, prepare
@@ -39,22 +38,19 @@ def stream_space(
     """Check the model and the data against each other, and put both on one grid."""
     check_observe(observe)
     found = {name: columns_of(data, name, bool(family.projection.selection.by)) for name, family in observe.items()}
-    # A table's columns are read once the model's labels are known.
-    plain = {name: each if each.ndim == 1 else pd.Series(np.nan, each.index) for name, each in found.items()}
-    schedules = {name: schedule_of(name, plain[name], family, clock, t0) for name, family in observe.items()}
-    last = max(each.times[-1] for each in schedules.values())
+    last = max(last_time(name, table, clock) for name, table in found.items())
     model, process, structure = prepare(model, process, t0, last, random_fields(dict(observe)))
     check_start(model, process, t0)
     families = dict(sorted(observe.items()))
+    schedules = {}
     cells = {}
     for name, family in families.items():
-        projection = family.projection.bound(structure, f"in the stream {name!r}", spacing_of(schedules[name], t0))
-        if isinstance(projection, Incidence) and projection.delay is not None:
-            projection = projection.in_parts(parts_of(projection.delay, schedules[name], process, clock, t0))
+        projection = family.projection.bound(structure, f"in the stream {name!r}")
+        schedules[name] = schedule_of(name, found[name], family.replace(projection=projection), data, clock, t0)
+        if isinstance(projection, Incidence):
+            parts = 1 if projection.delay is None else parts_of(projection.delay, schedules[name], process, clock)
+            projection = projection.on_grid(spacing_of(schedules[name]), parts)
         families[name] = family = family_in_arrays(family.replace(projection=projection), projection.coords, name)
-        if projection.coords:
-            schedules[name] = with_strata(name, found[name], family, clock, t0)
-        schedules[name] = with_earlier_windows(name, schedules[name], family, clock, t0)
         check_coverage({name: family}, schedules[name].times[0], schedules[name].times[-1])
         cells[name] = cells_of(name, schedules[name], family, data, clock)
         # On its own rows, which is all that the checks need of it.
@@ -75,9 +71,23 @@ def stream_space(
             lay_on_grid(schedules[name], families[name], grid),
             inputs=inputs_on_grid(cells[name], schedules[name].times, grid),
         )
-        for name in schedules
+        for name in observe
     }
-    return StateSpace(model, process, grid, streams), structure, schedules
+    return StateSpace(model, process, grid, streams), structure, {name: schedules[name] for name in observe}
+
+
+def with_stated_windows(
+    observe: Mapping[str, Observation], schedules: Mapping[str, Schedule], clock: Clock
+) -> dict[str, Observation]:
+    """Families that keep these windows, whatever values are later hidden or rows added."""
+
+    def stated(family: Observation, schedule: Schedule) -> Observation:
+        if not isinstance(family.projection, Incidence):
+            return family
+        window = tuple(zip(clock.to_labels(schedule.times), schedule.times - schedule.starts, strict=True))
+        return family.replace(projection=with_fields(family.projection, {"window": window}))
+
+    return {name: stated(family, schedules[name]) for name, family in observe.items()}
 
 
 def _latent_coords(families: dict[str, Observation], t0: float) -> dict[str, Coords]:

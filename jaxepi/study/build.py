@@ -28,7 +28,7 @@ from jaxepi.study.expressions import parse, subclasses_in
 from jaxepi.study.schema import DataTable, OpenTable, StreamTable, StudyFile, within
 
 _PROJECTIONS = {"prevalence": je.Prevalence, "incidence": je.Incidence, "cumulative": je.Cumulative}
-_PROJECTION_KEYS = ("by", "where", "delay")
+_PROJECTION_KEYS = ("by", "where", "delay", "window")
 _imported: dict[str, Path] = {}  # the file from which each module of a study was last run
 
 
@@ -158,8 +158,8 @@ def _family(table: StreamTable, folder: Path) -> je.Observation:
     ((key, names),) = given.items()
     if key == "prevalence" and table.since is not None:
         raise InputError("`since` applies to `incidence` and `cumulative`, not to `prevalence`.")
-    if key != "incidence" and "delay" in options:
-        raise InputError(f"`delay` applies to `incidence`, not to `{key}`.")
+    if key != "incidence" and (misplaced := options.keys() & {"delay", "window"}):
+        raise InputError(f"`{min(misplaced)}` applies to `incidence`, not to `{key}`.")
     if isinstance(options.get("delay"), str):
         options["delay"] = parse(options["delay"], "delay", subclasses_in(je, je.Delay))
     options |= {} if table.since is None else {"since": table.since}

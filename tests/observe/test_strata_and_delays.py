@@ -101,7 +101,6 @@ def one(projection, family=je.Poisson, table=TABLE, **options):
         (lambda: one(je.Incidence("onset", by="age"), reporting=[0.5, 0.5]), "do not fit that shape"),
         (lambda: one(je.Incidence("onset", by="age", delay=[0.5, 0.4])), "sums to 1"),
         (lambda: one(je.Incidence("onset", by="age", delay=CHANCES), table=TABLE.drop(8)), "evenly spaced"),
-        (lambda: one(je.Incidence("onset", by="age", delay=CHANCES), table=TABLE.drop(6)), "give it as `since`"),
         (lambda: one(je.Incidence("onset", by="age", delay=CHANCES), je.Binomial), "Use Poisson"),
         (lambda: by_age().require_plain_streams("this"), "has `by`, `where` or `delay`"),
         (lambda: weekly(t0="2024-03-05"), "start of a Wednesday, but it is in days from Tuesday"),
@@ -185,5 +184,16 @@ def test_a_delay_leaves_the_steps_of_a_process_as_they_are(dt):
 
 
 def test_a_delay_that_is_cut_short_is_pointed_out():
-    with pytest.warns(je.JaxepiWarning, match=f"{stats.gamma.sf(4, 4):.0%} of the delays of 'cases' lie beyond"):
+    with pytest.raises(je.InputError, match=f"{stats.gamma.sf(4, 4):.0%} of the delays of 'cases' lie beyond"):
         one(je.Incidence("onset", by="age", delay=je.GammaDelay(4, 2, longest=4)))
+
+
+@pytest.mark.parametrize(
+    ("delay", "exact"),
+    [
+        (je.GammaDelay(4, 2), stats.gamma(4)),
+        (je.LogNormalDelay(5, 5), stats.lognorm(np.log(2) ** 0.5, scale=5 / 2**0.5)),
+    ],
+)
+def test_a_delay_chooses_how_far_it_reaches(delay, exact):
+    assert delay.longest == pytest.approx(1.5 * exact.ppf(0.995), rel=0.05)

@@ -63,14 +63,49 @@ def test_data_on_another_schedule_are_scored_over_the_same_window(month):
     assert_same_window(month.score(truth(range(29, 45))), [35, 42], [28, 35])
     with pytest.warns(je.JaxepiWarning, match="1 such rows"):
         assert_same_window(month.score(truth(range(35, 45))), [42], [35])
-    with pytest.warns(je.JaxepiWarning, match="sum of several rows"):
-        assert_same_window(month.score(truth([28, 35, 49, 56])), [35, 49, 56], [28, 35, 49])
+    assert_same_window(month.score(truth([28, 35, 49, 56])), [35, 49, 56], [28, 35, 49])
     with pytest.raises(je.InputError, match="no count over the window"):
         month.score(truth([32, 37, 42]))
     padded = truth([35, 42, 49]).mask(np.array([[False], [True], [False]]))
     assert_same_window(
         month.score(steady([*WEEKS]).replace(data=pd.concat([truth(WEEKS), padded]))), [35, 49], [28, 42]
     )
+
+
+def test_later_data_with_an_absent_row_are_not_scored_as_merged(month):
+    absent = truth(range(21, 57, 7)).drop(42)
+    with pytest.raises(je.InputError, match="window=7"):
+        month.score(absent)
+    assert_same_window(month.score(absent, window=7), [35, 49, 56], [28, 42, 49])
+    stated = steady(WEEKS).replace(observe={"seen": je.Poisson(je.Incidence("infection", window=7))})
+    assert_same_window(je.forecast(stated, 28, draws=2).score(absent), [35, 49, 56], [28, 42, 49])
+
+
+def test_a_weekly_column_of_a_daily_table_stays_weekly():
+    table = truth(range(7, 57, 7)).reindex(range(1, 57)).assign(daily=DAILY)
+    observe = {name: je.Poisson(je.Incidence("infection")) for name in table}
+    problem = steady(WEEKS).replace(data=table.loc[:31], observe=observe)
+    predicted = je.forecast(problem, 14, draws=2)
+    scored = predicted.score(table)
+    assert_same_window(scored.loc["seen"], [35, 42], [28, 35])
+    assert_same_window(scored.loc["daily"], list(range(32, 46)), list(range(31, 45)))
+    past = je.backtest(problem.replace(data=table), 7, [14], fit=lambda known: known, draws=2).scores
+    np.testing.assert_allclose(past.query("stream == 'seen'")["median"], 7 * DAILY, rtol=0.05)
+
+
+def test_a_forecast_keeps_a_window_that_is_shorter_than_the_gaps():
+    problem = steady(WEEKS).replace(observe={"seen": je.Poisson(je.Incidence("infection", window=2))})
+    for predicted in (je.forecast(problem, 14, draws=2), je.forecast(problem, times=[35, 42], draws=2)):
+        assert list(predicted.windows["since"]) == [33, 40]
+        np.testing.assert_allclose(predicted.tree["means"]["seen"], 2 * DAILY)
+
+
+def test_single_counts_beside_a_regular_stream_do_not_stop_a_forecast():
+    data = {"early": pd.Series([DAILY], [7]), "late": pd.Series([DAILY], [9]), "seen": truth([7, 8, 9, 10])["seen"]}
+    observe = {name: je.Poisson(je.Incidence("infection", since=each.index[0] - 1)) for name, each in data.items()}
+    predicted = je.forecast(steady(WEEKS).replace(data=data, observe=observe), 3, draws=2)
+    for name in data:
+        np.testing.assert_allclose(predicted.tree["means"][name], np.full((2, 3), DAILY))
 
 
 def test_a_plot_shows_windows_only_if_they_differ(month):

@@ -31,12 +31,10 @@ def test_streams_keep_their_own_windows_through_gaps():
     assert problem(data, observe).log_likelihood() == pytest.approx(expected.sum(), rel=1e-9)
 
 
-def test_a_burn_in_is_warned_of_unless_the_window_is_given():
+def test_a_burn_in_is_no_part_of_the_first_window():
     data = pd.DataFrame({"y": [12, 15]}, pd.to_datetime(["2021-01-08", "2021-01-15"]))
-    with pytest.warns(je.JaxepiWarning, match="since="):
-        problem(data, {"y": je.Poisson(je.Incidence("entry"))}, "2020-01-01")
-    observe = {"y": je.Poisson(je.Incidence("entry", since="2021-01-01"))}
-    for unit, mean in [("day", 14), ("week", 2)]:
+    for since, unit, mean in [(None, "day", 14), ("2021-01-01", "week", 2), ("2021-01-07", "day", [2, 14])]:
+        observe = {"y": je.Poisson(je.Incidence("entry", since=since))}
         dated = problem(data, observe, "2020-01-01", time_unit=unit)
         assert dated.log_likelihood() == pytest.approx(stats.poisson.logpmf([12, 15], mean).sum())
 
@@ -64,7 +62,7 @@ def seeing(projection, **more):
         (with_cell(np.inf), "not a finite number"),
         ({"data": IN_BED.rename(columns={"in_bed": "inbed"})}, "Did you mean 'inbed'"),
         ({"data": IN_BED.reset_index()}, "set_index"),
-        ({"data": IN_BED.iloc[[0, 0, 1]]}, "more than one row at time 1"),
+        ({"data": IN_BED.iloc[[0, 0, 1]]}, "more than one row at time 1.* replicates.* own.$"),
         ({"data": IN_BED.iloc[:0]}, "no rows"),
         ({"data": IN_BED.to_numpy()}, "DataFrame"),
         ({"t0": 2}, "before t0"),

@@ -11,7 +11,7 @@ from jaxepi.results.records.provenance import provenance
 from tests.examples import IN_BED, boarding_school, boarding_school_poisson
 
 SIR = {"beta": 1.5, "gamma": 0.5, "population": 763}
-COUNTS = {"in_bed": je.Poisson(je.Incidence("infection"))}
+COUNTS = {"in_bed": je.Poisson(je.Incidence("infection", window="previous"))}
 DATED = IN_BED.set_axis(pd.date_range("1978-01-22", periods=14))
 GAP = IN_BED.drop(5)
 

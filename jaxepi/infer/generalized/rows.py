@@ -37,15 +37,14 @@ class Rows:
             values += [data.get(time, np.nan) for time in times]
 
             basis = splines.at(times)
-            opens = np.append(schedule.opens, splines.grid[0])[0]
             if is_incidence:
                 subtracts = np.ones((times.size, 1))  # but a pulse at t0 belongs to the first window
-                subtracts[:1] = schedule.opens.size or not any(
+                subtracts[:1] = schedule.starts[0] in schedule.opens or not any(
                     joins.fires[each][0] for each in projection.names if each in joins.fires
                 )
-                basis = basis - splines.at(np.append(opens, times)[:-1]).multiply(subtracts)
+                basis = basis - splines.at(schedule.starts_of(times)).multiply(subtracts)
             elif schedule.opens.size:
-                basis = basis - splines.at(np.minimum(opens, times))
+                basis = basis - splines.at(np.minimum(schedule.opens[0], times))
             seen = np.zeros((1, len(states.labels)))
             for state in [counter_name(projection.names)] if projection.counted else projection.names:
                 seen[0, states.places[state]] = 1

@@ -1,7 +1,7 @@
 """A forecast."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,13 +10,15 @@ import xarray as xr
 
 from jaxepi.aliases import Data, Time, Vector
 from jaxepi.errors import InputError
+from jaxepi.observe.projections import checked_window
 from jaxepi.problem.columns import joined
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.windows import shared_rows
 from jaxepi.results import layout, plots
 from jaxepi.results.base import Result
 from jaxepi.results.forecasts import hub
 from jaxepi.results.forecasts.scores import HUB_QUANTILES, scores
-from jaxepi.results.forecasts.windows import paired
+from jaxepi.results.forecasts.windows import Paired, paired, starts_in, window_groups
 from jaxepi.results.tables import by_element, time_text, write_csv
 
 if TYPE_CHECKING:
@@ -93,20 +95,21 @@ class Forecast(Result):
         """The median of each future datum, with its central 50% and 95% intervals."""
         return self.quantiles(layout.QUANTILES).set_axis(["low", "25%", "median", "75%", "high"], axis=1)
 
-    def score(self, data: Data) -> pd.DataFrame:
+    def score(self, data: Data, window: float | str | pd.Series | None = None) -> pd.DataFrame:
         """Score the forecast wherever later data have a value: CRPS, weighted interval score, PIT and coverage.
 
-        A datum of an incidence covers the time since the data's previous row, and is compared with the forecast
-        over the same window, which opens at `since`. Shorter windows on either side are added up to make it.
+        A datum of an incidence is compared with the forecast over its own window, which opens at `since`. Shorter
+        windows on either side are added up to make it.
 
         Args:
             data: A table indexed by time with a column for each stream, a dict of Series, or a Problem.
+            window: The data's windows, as for `Incidence`. By default the one that the stream stated, or else they
+                are read from the data's spacing.
         """
         tables = {}
         generator = np.random.default_rng(0)
         elements = self._targets()
-        for name, later in _series_of(data, elements).items():
-            pair = paired(elements[name].draws, elements[name].since, later, name)
+        for name, pair in self._paired(data, window, elements).items():
             pair.require_alike(name)
             tables[name] = pd.DataFrame(scores(pair.draws, pair.observed.to_numpy(), generator), pair.observed.index)
             if pair.since is not None:
@@ -114,6 +117,30 @@ class Forecast(Result):
         if not any(map(len, tables.values())):
             raise InputError(f"The data have no value for {', '.join(list(elements)[:10])} at any time forecast.")
         return pd.concat(tables, names=["stream"])
+
+    def _paired(
+        self, data: Data, window: float | str | pd.Series | None, elements: dict[str, hub.HubTarget]
+    ) -> dict[str, Paired]:
+        """Each element's later data, beside its draws."""
+        own: Mapping[Hashable, xr.DataArray] = {}
+        if isinstance(data, Problem):
+            own = window_groups(data, {name: each.times for name, each in data.schedules.items()}).get("windows", {})
+        pairs = {}
+        for name, later in _series_of(data, elements).items():
+            draws, _, _, since = elements[name]
+            stream = name.partition("[")[0]
+            is_dated = draws.indexes["time"].dtype.kind == "M"
+            if is_dated != (later.index.dtype.kind == "M") or not later.index.is_unique or later.empty:
+                kind = "dates" if is_dated else "numbers"
+                raise InputError(f"The data for {name!r} must be indexed by distinct {kind}, like the forecast.")
+            is_shared = shared_rows({} if isinstance(data, Problem) else data, later.index)
+            later = later.tz_localize(None) if is_dated else later
+            starts = own[stream].to_series() if stream in own else None
+            if since is not None and starts is None:
+                stated = checked_window(window) or self._facts.get("windows", {}).get(stream)
+                starts = starts_in(later, name, stated, is_shared, self._facts.get("time_unit", "day"))
+            pairs[name] = paired(draws, since, later, starts)
+        return pairs
 
     def to_hubverse(
         self,
@@ -144,7 +171,7 @@ class Forecast(Result):
         If the counts cover windows of different lengths, a bar shows each one's.
         """
         elements = dict(list(self._targets().items())[: plots.MOST_PANELS])
-        later = {} if data is None else _series_of(data, elements)
+        later = {} if data is None else self._paired(data, None, elements)
         figure, axes = plots.panels(len(elements), ax)
         for (name, (draws, past, _, since)), each in zip(elements.items(), axes, strict=True):
             times = draws.indexes["time"]
@@ -153,7 +180,7 @@ class Forecast(Result):
             each.plot(past, "o", color="black", ms=3.5, label="data")
             counts = [] if since is None else [(past, since), (draws.median("draw").to_series(), since)]
             if name in later:
-                pair = paired(draws, since, later[name], name)
+                pair = later[name]
                 each.plot(pair.observed, "o", color="black", mfc="white", ms=3.5, label="later")
                 if pair.since is not None:
                     counts.append((pair.observed, pd.Series(pair.since, pair.observed.index)))

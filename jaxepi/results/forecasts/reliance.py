@@ -125,10 +125,10 @@ def _levels(problem: Problem, origin: float) -> np.ndarray:
     """The epidemic curve, up to the origin, of the stream that counts most people."""
     sources, targets = _ends_of_flows(problem.space.model, problem.space.grid.t0)
     curves = []
-    for name, (times, values, opens) in problem.schedules.items():
+    for name, (times, values, _, starts) in problem.schedules.items():
         projection = problem.space.streams[name].family.projection
         totals = values.reshape(len(times), -1).sum(1)
-        windows = np.diff(times, prepend=np.append(opens, problem.space.grid.t0)[0])
+        windows = times - starts
         known = ~np.isnan(totals) & (times <= origin + 1e-9 * abs(origin))
         if isinstance(projection, Incidence):
             counts = totals[known]
