@@ -11,7 +11,7 @@ import platformdirs
 
 MAX_BYTES = 500_000_000
 
-_ENTRIES = "*-cache"  # as JAX names them
+_ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"  # as JAX names them, with a SHA-256. The folder may hold other files.
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _CLOCK_SLACK = 2.0  # seconds: some file systems keep times no finer
 
@@ -33,7 +33,7 @@ def keep_compiled_code() -> None:
 
 def delete_torn_entries(folder: Path) -> None:
     """JAX writes an entry in place and never replaces one, so one that a kill cut short would stay for ever."""
-    stamp = folder / ".checked"
+    stamp = folder / ".jaxepi-checked"
     checked = 0.0
     with contextlib.suppress(OSError, ValueError):
         checked = float(stamp.read_text(encoding="utf-8"))

@@ -5,6 +5,7 @@ import zlib
 
 from jaxepi import cache
 
+A, B, C = (f"jit_kernel-{digit * 64}-cache" for digit in "abc")
 RUN = """
 import jax
 from jaxepi.cache import keep_compiled_code
@@ -28,15 +29,16 @@ def test_a_torn_entry_is_compiled_again_without_a_warning(tmp_path):
 
 def test_only_torn_entries_are_deleted(tmp_path):
     whole = zlib.compress(bytes(range(256)))
-    for name, content in {"a-cache": whole, "b-cache": whole[:-1], "c-cache": b"", "notes.txt": b"mine"}.items():
+    foreign = dict.fromkeys(["notes.txt", "geocoder-cache"], b"mine")
+    for name, content in {A: whole, B: whole[:-1], C: b"", **foreign}.items():
         (tmp_path / name).write_bytes(content)
     cache.delete_torn_entries(tmp_path)
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {"a-cache", "notes.txt"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {A, *foreign}
 
 
 def test_the_least_recently_used_entries_go_first(tmp_path):
-    for name, used in {"a-cache": 30, "b-cache": 10, "c-cache": 20}.items():
+    for name, used in {A: 30, B: 10, C: 20}.items():
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (used, 1))
     cache.trim(tmp_path, 250)
-    assert {path.name for path in tmp_path.iterdir()} == {"a-cache", "c-cache"}
+    assert {path.name for path in tmp_path.iterdir()} == {A, C}

@@ -16,7 +16,7 @@ TIME_OF_DAY = re.compile(
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 
 
-def parse_by_format(column: TableColumn, date_format: str, notices: list[str]) -> pd.DatetimeIndex:
+def parse_by_format(column: TableColumn, date_format: str) -> pd.DatetimeIndex:
     """A column's dates in a `strptime` layout, or "excel". A month is dated by its last day."""
     if re.search("%[UVW]", date_format) and not re.search("%[aAuwdj]", date_format):
         raise InputError(
@@ -24,7 +24,9 @@ def parse_by_format(column: TableColumn, date_format: str, notices: list[str]) -
             'Leave it out, and give `weeks="iso"` or `weeks="mmwr"`.'
         )
     if date_format != "excel" and not re.search("%[YyGcx]", date_format):
-        notices.append(f"`date_format={date_format!r}` has no year, so every date was put in 1900.")
+        raise column.error(
+            0, f"has no year by `date_format={date_format!r}`. Write the year in each date, and in the format."
+        )
     dates = {}
     for at, cell in enumerate(column.cells):
         try:

@@ -46,8 +46,8 @@ def parse_times(
 ) -> pd.Index:
     """A column with no missing cell as numbers or dates. A week or a month is dated by its last day."""
     if date_format is not None:
-        return parse_by_format(column, date_format, notices)
-    if periods := parse_periods(column, notices, weeks):
+        return parse_by_format(column, date_format)
+    if periods := parse_periods(column, weeks, decimal):
         return periods.ends
     texts = [as_text(cell).casefold() for cell in column.cells]
     is_number = [

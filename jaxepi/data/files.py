@@ -165,7 +165,7 @@ def _sheet_rows(
         if sheet is not None and sheet not in book.sheet_names:
             raise unknown_name("sheet", sheet, book.sheet_names, f"in {name}")
         sheets = {
-            each: list(enumerate(book.get_sheet_by_name(each).to_python(skip_empty_area=False), 1))
+            each: _rows_of(book.get_sheet_by_name(each, load_merged_cells=False))
             for each in ([sheet] if sheet else book.sheet_names)
         }
     except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
@@ -177,6 +177,14 @@ def _sheet_rows(
     if len(names_found) > 1:
         notices.append(f"Read the sheet {best[0]!r}, the only one with the columns asked for.")
     return sheets[best[0]] if best else []
+
+
+def _rows_of(sheet: python_calamine.CalamineSheet) -> list[Row]:
+    """A formula's error is its text, such as "#REF!", as it would be in a CSV file."""
+    return [
+        (number, [cell.value if isinstance(cell, python_calamine.CellError) else cell for cell in cells])
+        for number, cells in enumerate(sheet.to_python(skip_empty_area=False, preserve_errors=True), 1)
+    ]
 
 
 def _check_unpacked_size(content: bytes, name: str) -> None:

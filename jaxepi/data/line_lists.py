@@ -75,7 +75,7 @@ def line_list_to_counts(
         raise InputError(f"{table.source} has no time in column {time!r}.")
     if undated := [row for at, (row, _) in enumerate(table.rows) if at not in times.index]:
         table.notices.append(f"Left out {len(undated)} with no {time!r}: {name_rows(undated)}.")
-    recorded = None if date_format else parse_periods(known_part(table.column(time))[0], [], weeks)
+    recorded = None if date_format else parse_periods(known_part(table.column(time))[0], weeks, decimal)
     if recorded:
         _tell_of_coarse_times(table, recorded.kind, step)
         weeks = weeks or (None if recorded.kind == "month" else recorded.kind)
@@ -214,7 +214,8 @@ def _limit(name: str, value: object, times: pd.Series, weeks: str | None) -> _In
         return found["."] if "." in found else found[","]
     with contextlib.suppress(InputError):
         is_week = bool(re.search(r"(?i)(?<![a-z])(w|wk|week) ?\d", text))
-        parsed = parse_times(TableColumn("", name, [1], [cell]), [], date_format=None, weeks=weeks if is_week else None)
+        column = TableColumn("", "week" if is_week else "month", [1], [cell])
+        parsed = parse_times(column, [], date_format=None, weeks=(weeks or "iso") if is_week else None)
         if has_dates and parsed.dtype.kind == "M":
             day = parsed[0].normalize()
             is_month = not is_week and len(re.findall(r"\d+|[^\W\d]+", text)) == 2

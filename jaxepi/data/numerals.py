@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxepi.data.table import Cell, TableColumn, as_text, is_missing, name_rows
+from jaxepi.data.table import Cell, TableColumn, as_text, is_missing
 
 
 def _pattern(point: str, grouping: str) -> re.Pattern[str]:
@@ -17,7 +17,6 @@ def _pattern(point: str, grouping: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _DASHES = ("-", "--", "–", "—")
-_SENTINELS = (-99, -999, -9999)
 
 
 def readings(cell: Cell) -> dict[str, float]:
@@ -79,11 +78,4 @@ def parse_numbers(
             raise column.error(position, f'is not a number with `decimal="{point}"`. Correct it, or that argument.')
         value = found[point] if point else next(iter(found.values()))
         values[cell] = replace.get(as_text(value), value)  # the code -99 may be written -99.0
-    numbers = np.array([values[cell] for cell in column.cells], float)
-    if (coded := np.isin(numbers, _SENTINELS)).any():
-        notices.append(
-            f"Kept {numbers[coded][0]:g} in column {column.name!r}, "
-            f"{name_rows(np.array(column.rows)[coded])}; "
-            "if it is a code for missing, list it in `missing`."
-        )
-    return numbers
+    return np.array([values[cell] for cell in column.cells], float)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import epiweeks
-import numpy as np
 import pandas as pd
 
 from jaxepi.data.headers import hinted_period, hints_at_epi_weeks, named_calendar
@@ -18,7 +17,7 @@ WEEK_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
 
 Numbered = tuple[int, int]  # a year, and a week or a month of it
 
-_DAYS = {"iso": "Monday to Sunday", "mmwr": "Sunday to Saturday"}
+_AS_WEEKS = '`weeks="iso"` (Monday to Sunday) or `weeks="mmwr"` (Sunday to Saturday)'
 _WEEK_WORD = r"(?:epi ?week|week|woche|semaine|semana|settimana|wk|ew|kw|se|w|s)[ .-]?"
 _WEEKS = (
     re.compile(rf"(?P<year>\d{{4}})[-/_, ]*{_WEEK_WORD}(?P<number>\d\d?)"),
@@ -39,7 +38,7 @@ class Periods(NamedTuple):
     kind: str
 
 
-def parse_periods(column: TableColumn, notices: list[str], weeks: str | None) -> Periods | None:
+def parse_periods(column: TableColumn, weeks: str | None, decimal: str | None) -> Periods | None:
     """A column of weeks or numbered months, such as 2021-W03 or 2021-03. None if it holds other times."""
     texts = [as_text(cell).casefold() for cell in column.cells]
     hint = hinted_period(column.name)
@@ -48,26 +47,29 @@ def parse_periods(column: TableColumn, notices: list[str], weeks: str | None) ->
     matches = [match for text in texts if (match := found[text])]
     if 2 * len(matches) <= len(texts):
         return None
-    pairs = _numbered(matches)
+    pairs, *others = _numbered(matches)
     has_word = any(match.re in _WEEKS for match in matches)
     is_decimal = not has_word and all(match["mark"] == "." for match in matches)
-    if is_decimal and not (weeks or hint == "week") and not _are_periods(column, pairs, len(texts), notices):
+    if is_decimal and not (weeks or hint == "week") and not _are_periods(column, pairs, len(texts), decimal):
         return None
     if len(matches) < len(texts):
         odd = next(at for at, text in enumerate(texts) if not found[text])
         raise column.error(odd, f"is not a week or a month like the other rows. Correct it, or {column.way_out}.")
+    if others:
+        odd = next(at for at, pair in enumerate(pairs) if pair != others[0][at])
+        raise column.error(odd, "may have lost a last 0 in a spreadsheet. Write the times as in 2021-01 and 2021-10.")
     if not (weeks or has_word):
         first = matches[0]
         layout = f"%Y{first['mark']}%m" if first.start("year") == 0 else f"%m{first['mark']}%Y"
         _refuse_seasons(column, pairs, layout)
-        if _are_months(column, pairs, layout, notices, otherwise=True):
+        if _are_months(column, pairs, layout):
             return _months(column, pairs)
     is_iso_notation = all(re.fullmatch(r"\d{4}-?w\d\d?", text) for text in found)
-    return _weeks(column, pairs, weeks or _calendar(column.name, pairs, is_iso_notation, notices))
+    return _weeks(column, pairs, weeks or _calendar(column, column.name, pairs, is_iso_notation))
 
 
 def parse_year_and_number(
-    years: TableColumn, numbers: TableColumn, notices: list[str], *, date_format: str | None, weeks: str | None
+    years: TableColumn, numbers: TableColumn, *, date_format: str | None, weeks: str | None
 ) -> pd.DatetimeIndex:
     """The last day of each week or month, from a column of years and one of their numbers."""
 
@@ -83,9 +85,9 @@ def parse_year_and_number(
         for at in range(len(years.cells))
     ]
     is_week = weeks or not all(map(readings, numbers.cells))
-    if not is_week and ("%m" in (date_format or "") or _are_months(numbers, pairs, "%m", notices, otherwise=False)):
+    if not is_week and ("%m" in (date_format or "") or _are_months(numbers, pairs, "%m")):
         return _months(numbers, pairs).ends
-    return _weeks(numbers, pairs, weeks or _calendar(f"{years.name} {numbers.name}", pairs, False, notices)).ends
+    return _weeks(numbers, pairs, weeks or _calendar(numbers, f"{years.name} {numbers.name}", pairs, False)).ends
 
 
 def refuse_restart(column: TableColumn, pairs: Sequence[tuple[int, float]]) -> None:
@@ -106,18 +108,23 @@ def refuse_restart(column: TableColumn, pairs: Sequence[tuple[int, float]]) -> N
         return
 
 
-def _numbered(matches: Sequence[re.Match[str]]) -> list[Numbered]:
-    """Each year and number. A spreadsheet saves week 2021.10 as 2021.1, which only its neighbours give away."""
+def _numbered(matches: Sequence[re.Match[str]]) -> list[list[Numbered]]:
+    """Each year and number, in each way that they can be read. A spreadsheet saves week 2021.10 as 2021.1."""
     plain = [(int(match["year"]), int(match["number"])) for match in matches]
-    if not all(re.fullmatch(r"\d{4}\.(\d|\d[1-9])", match[0]) for match in matches):
-        return plain
-    padded = [(int(match["year"]), int(match["number"].ljust(2, "0"))) for match in matches]
+    padded = [(int(match["year"]), int(re.sub("^([1-5])$", r"\g<1>0", match["number"]))) for match in matches]
+    if plain == padded or not all(re.fullmatch(r"\d{4}\.(\d|\d[1-9])", match[0]) for match in matches):
+        return [plain]
     if any(match["number"].startswith("0") for match in matches):
-        return padded
-    return min(plain, padded, key=lambda pairs: np.abs(np.diff([number for _, number in pairs])).sum())
+        return [padded]
+    return [each for each in (plain, padded) if _is_unbroken(each)][:1] or [plain, padded]
 
 
-def _are_periods(column: TableColumn, pairs: Sequence[Numbered], rows: int, notices: list[str]) -> bool:
+def _is_unbroken(pairs: Sequence[Numbered]) -> bool:
+    following = itertools.pairwise(sorted(set(pairs)))
+    return all(later in ((year, number + 1), (year + 1, 1)) for (year, number), later in following)
+
+
+def _are_periods(column: TableColumn, pairs: Sequence[Numbered], rows: int, decimal: str | None) -> bool:
     """Whether times such as 2021.03 number weeks or months, and are not decimal years."""
     ordered = sorted(set(pairs))
     steps = [later[1] - earlier[1] for earlier, later in itertools.pairwise(ordered)]
@@ -128,11 +135,11 @@ def _are_periods(column: TableColumn, pairs: Sequence[Numbered], rows: int, noti
         return False
     if hinted_period(column.name) or any(_turns_year(ordered, last) for last in (12, 52, 53)):
         return True
-    notices.append(
-        f"Read {as_text(column.cells[0])} in column {column.name!r} as a number; if it is a year and a week or month, "
-        'give `weeks="iso"`, `weeks="mmwr"` or `date_format="%Y.%m"`.'
+    if decimal:
+        return False
+    raise column.error(
+        0, f'may be a decimal year, a month or a week. Give `decimal="."`, `date_format="%Y.%m"`, {_AS_WEEKS}.'
     )
-    return False
 
 
 def _refuse_seasons(column: TableColumn, pairs: Sequence[Numbered], layout: str) -> None:
@@ -141,65 +148,48 @@ def _refuse_seasons(column: TableColumn, pairs: Sequence[Numbered], layout: str)
         raise column.error(0, f"looks like a season that spans two years. Write each one's last day.{repair}")
 
 
-def _turns_year(pairs: Sequence[Numbered], last: int) -> list[int]:
-    """The years that end at the number `last` and are followed by number 1 of the next."""
+def _turns_year(pairs: Sequence[Numbered], last: int) -> bool:
+    """Whether some year ends at the number `last` and is followed by number 1 of the next."""
     known = set(pairs)
     longer = {year for year, number in known if number > last}
-    return [year for year, number in known if number == last and (year + 1, 1) in known and year not in longer]
+    return any(number == last and (year + 1, 1) in known and year not in longer for year, number in known)
 
 
-def _are_months(
-    column: TableColumn, pairs: Sequence[Numbered], layout: str, notices: list[str], *, otherwise: bool
-) -> bool:
-    """Whether the numbers are of months, by how they run, then by the header, and failing both by `otherwise`."""
+def _are_months(column: TableColumn, pairs: Sequence[Numbered], layout: str) -> bool:
+    """Whether the numbers are of months, by how they run or else by the header."""
     hint = hinted_period(column.name)
-    as_weeks = '`weeks="iso"` or `weeks="mmwr"`'
-    as_months = f'`date_format="{layout}"`'
-    beyond = [at for at, (_, number) in enumerate(pairs) if number > 12]
-    if beyond:
-        # One number far from the others is a mistyped month. Weeks come to it step by step.
+    either = f'Give `date_format="{layout}"` for months, or {_AS_WEEKS}.'
+    if beyond := [at for at, (_, number) in enumerate(pairs) if number > 12]:
+        # One number far from the others may be a mistyped month. Weeks come to it step by step.
         numbers = {number for _, number in pairs}
         is_stray = len(beyond) == 1 and len(pairs) > 1 and (pairs[beyond[0]][1] - 1) not in numbers
-        if hint == "month" or (hint is None and otherwise and is_stray and pairs[beyond[0]][1] < 52):
-            raise column.error(beyond[0], f"is not a month. Correct it, or for weeks give {as_weeks}.")
+        if hint == "month" or (hint is None and is_stray and pairs[beyond[0]][1] < 52):
+            raise column.error(beyond[0], f"is not a month. Correct it, or for weeks give {_AS_WEEKS}.")
         return False
     if _turns_year(pairs, 12):
         if hint == "week":
-            raise column.error(0, f"is headed as a week, but 1 follows 12 as months do. Give {as_months}, {as_weeks}.")
+            raise column.error(0, f"is headed as a week, but 1 follows 12 as months do. {either}")
         return True
-    if hint is not None:
-        return hint == "month"
-    taken, other, repair = ("months", "weeks", as_weeks) if otherwise else ("weeks", "months", as_months)
-    settled = as_months if otherwise else "`weeks`"
-    notices.append(
-        f"Read column {column.name!r} as {taken}, but no number in it is above 12; if they are {other}, give "
-        f"{repair}, and if not, {settled}."
-    )
-    return otherwise
+    if hint is None:
+        raise column.error(0, f"can be read as a month or as a week. {either}")
+    return hint == "month"
 
 
-def _calendar(header: str, pairs: Sequence[Numbered], is_iso_notation: bool, notices: list[str]) -> str:
-    """The calendar that the header names, or else the one whose years have as many weeks as the file's."""
+def _calendar(column: TableColumn, header: str, pairs: Sequence[Numbered], is_iso_notation: bool) -> str:
+    """The calendar that the header names, the only one with the file's weeks 53, or that of the notation."""
     if named := named_calendar(header):
         return named
-    usual = "mmwr" if hints_at_epi_weeks(header) else "iso"
-    is_settled = is_iso_notation and usual == "iso"
-    lengths = {year: 53 for year, number in pairs if number == 53}
-    if not (lengths or is_settled):
-        lengths = dict.fromkeys(_turns_year(pairs, 52), 52)
+    long_years = {year for year, number in pairs if number == 53}
     fitting = [
         name
         for name, system in WEEK_SYSTEMS.items()
-        if all(epiweeks.Year(year, system).totalweeks() == length for year, length in lengths.items())
+        if all(epiweeks.Year(year, system).totalweeks() == 53 for year in long_years)
     ]
-    chosen = fitting[0] if len(fitting) == 1 else usual
-    if not is_settled or chosen != usual:
-        reason = f", since {min(lengths)} has {lengths[min(lengths)]} of them" if chosen != usual else ""
-        notices.append(
-            f"Read the weeks as {chosen.upper()} weeks, {_DAYS[chosen]}{reason}. "
-            'Give `weeks="iso"` or `weeks="mmwr"` to settle it.'
-        )
-    return chosen
+    if len(fitting) == 1:
+        return fitting[0]
+    if is_iso_notation and not hints_at_epi_weeks(header):
+        return "iso"
+    raise column.error(0, f"is a week, but nothing says of which calendar. Give {_AS_WEEKS}.")
 
 
 def _weeks(column: TableColumn, pairs: Sequence[Numbered], calendar: str) -> Periods:

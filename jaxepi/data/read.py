@@ -174,7 +174,7 @@ def _time_index(
                 raise column.error(at, "gives no time, but the row has data. Fill it in, or use `skip_rows`.")
     if len(columns) == 2:
         years, numbers = columns
-        return parse_year_and_number(years, numbers, table.notices, date_format=date_format, weeks=weeks).rename("date")
+        return parse_year_and_number(years, numbers, date_format=date_format, weeks=weeks).rename("date")
     index = parse_times(columns[0], table.notices, date_format=date_format, weeks=weeks, decimal=decimal)
     if index.dtype.kind == "i":
         refuse_restart(columns[0], [(0, time) for time in index])

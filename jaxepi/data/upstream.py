@@ -11,6 +11,8 @@ import rdata
 
 from jaxepi.errors import InputError, JaxepiError
 
+_RETRIES = 2
+
 
 class Upstream(NamedTuple):
     """One file in a public GitHub repository, pinned by commit and by SHA-256 hash."""
@@ -56,8 +58,15 @@ class Upstream(NamedTuple):
         return path
 
     def _download(self) -> Path:
+        cache = pooch.create(
+            pooch.os_cache("jaxepi"),
+            "",
+            registry={self.name: self.sha256},
+            urls={self.name: self.url},
+            retry_if_failed=_RETRIES,
+        )
         try:
-            return Path(pooch.retrieve(self.url, self.sha256, self.name, pooch.os_cache("jaxepi")))
+            return Path(cache.fetch(self.name))
         except (OSError, ValueError) as error:
             cause = "its hash is wrong" if "hash" in str(error) else type(error).__name__
             raise JaxepiError(

@@ -12,6 +12,8 @@ from jaxepi.data.table import Table, TableColumn, as_text, is_missing, is_number
 from jaxepi.errors import InputError
 
 _DOTTED_DATE = re.compile(r"\d+\.\d\d?\.\d+")
+_FORMULA_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # such as #DIV/0!, which stands where a number should
+_CODES_FOR_MISSING = {-99, -999, -9999}
 
 
 def column_values(
@@ -44,9 +46,20 @@ def column_values(
                 replace=replacements,
                 comma_delimited=table.delimiter == ",",
             )
+            _refuse_codes(column, values[name], replacements)
         else:
             values[name] = _dates_or_text(column)
     return pd.DataFrame(values)
+
+
+def _refuse_codes(column: TableColumn, numbers: np.ndarray, replacements: dict[str, float]) -> None:
+    if (is_code := np.isin(numbers, list(_CODES_FOR_MISSING - set(replacements.values())))).any():
+        at = int(is_code.argmax())
+        code = f"{numbers[at]:g}"
+        raise column.error(
+            at,
+            f'may be a code for missing. If so give `missing=[{code}]`, and if not, `replace={{"{code}": {code}}}`.',
+        )
 
 
 def _holds_codes(column: TableColumn) -> bool:
@@ -58,6 +71,7 @@ def _holds_codes(column: TableColumn) -> bool:
 
 def _holds_numbers(column: TableColumn, replacements: dict[str, float]) -> bool:
     texts = [as_text(cell) for cell in column.cells if not is_missing(cell) and as_text(cell) not in replacements]
+    texts = [text for text in texts if not _FORMULA_ERROR.fullmatch(text)]
     return 2 * sum(is_number_like(text) and not _DOTTED_DATE.match(text) for text in texts) >= len(texts)
 
 

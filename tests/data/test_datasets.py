@@ -67,6 +67,7 @@ def mock_server(monkeypatch, tmp_path):
     monkeypatch.delenv("JAXEPI_DATA", raising=False)
     monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path)
     monkeypatch.setattr(pooch.core, "choose_downloader", lambda *_, **__: download)
+    monkeypatch.setattr(pooch.core.time, "sleep", lambda _: None)
     return server
 
 
@@ -76,6 +77,14 @@ SMALL = upstream.Upstream("owner/repo", "abc", "data/small.csv", hashlib.sha256(
 def test_downloads_once(mock_server):
     assert SMALL.read()["a"].tolist() == SMALL.read()["a"].tolist() == [1]
     assert mock_server["requests"] == [SMALL.url]
+
+
+def test_a_broken_download_is_tried_again(mock_server, monkeypatch):
+    whole = mock_server["content"]
+    mock_server["content"] = whole[:2]
+    monkeypatch.setattr(pooch.core.time, "sleep", lambda _: mock_server.update(content=whole))
+    assert SMALL.read()["a"].tolist() == [1]
+    assert len(mock_server["requests"]) == 2
 
 
 @pytest.mark.parametrize(("content", "cause"), [(b"other", "hash is wrong"), (ConnectionError(), "Connection")])

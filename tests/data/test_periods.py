@@ -1,7 +1,6 @@
 """Weeks, months and their calendars are told by how the times run, whatever the header's language."""
 
 import datetime
-import warnings
 
 import epiweeks
 import pandas as pd
@@ -10,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxepi as je
+
+ISO = {"weeks": "iso"}
 
 
 def table(header, times):
@@ -21,38 +22,34 @@ def days(frame):
 
 
 @pytest.mark.parametrize(
-    ("header", "times", "expected", "notice"),
+    ("header", "times", "options", "expected"),
     [
-        *[(name, "2021-01 2021-02", "2021-01-10 2021-01-17", "ISO") for name in ["Meldewoche", "semaine", "KW", "週"]],
-        *[(name, "2026-01", "2026-01-10", "MMWR") for name in ["epiweek", "Epi week", "SE"]],
-        *[(name, "2026-01", "2026-01-10", "") for name in ["cdc_week", "MMWRweek"]],
-        *[(name, "2026-01", "2026-01-04", "") for name in ["isoweek", "ISO_WEEK", "isoYearWeek"]],
-        *[(name, "2026-01", "2026-01-04", "ISO") for name in ["episode_week", "isolation week"]],
-        ("x", "2021-12 2021-13", "2021-03-28 2021-04-04", "ISO"),
-        ("x", "52/2021 01/2022", "2022-01-02 2022-01-09", "ISO"),
-        ("x", "2021.51 2021.52 2022.01", "2021-12-26 2022-01-02 2022-01-09", "ISO"),
-        ("week", "2021.09 2021.1 2021.11", "2021-03-07 2021-03-14 2021-03-21", "ISO"),
-        ("week", "2021.19 2021.2 2021.21", "2021-05-16 2021-05-23 2021-05-30", "ISO"),
-        ("week", "2021.8 2021.9", "2021-02-28 2021-03-07", "ISO"),
-        ("x", "2014-52 2014-53 2015-01", "2014-12-27 2015-01-03 2015-01-10", "MMWR.*2014 has 53"),
-        ("x", "2015-52 2016-01", "2016-01-02 2016-01-09", "MMWR.*2015 has 52"),
-        ("epiweek", "2015-53", "2016-01-03", "ISO.*2015 has 53"),
-        ("x", "2021-01 2021-02", "2021-01-31 2021-02-28", "as months.*weeks="),
-        ("Monat", "2021-01 2021-02", "2021-01-31 2021-02-28", ""),
-        ("x", "2020-12 2021-01", "2020-12-31 2021-01-31", ""),
-        ("x", "2020.11 2020.12 2021.01", "2020-11-30 2020-12-31 2021-01-31", ""),
-        ("x", "1665-12 1666-01", "1665-12-31 1666-01-31", ""),
-        ("a;b", "2020;12 2021;1", "2020-12-31 2021-01-31", ""),
-        ("año;mes", "2021;1 2021;2", "2021-01-31 2021-02-28", ""),
-        ("a;b", "2021;1 2021;2", "2021-01-10 2021-01-17", "as weeks.*date_format"),
-        ("MMWR year;week", "2026;1", "2026-01-10", ""),
+        *[(name, "2026-01", {}, "2026-01-10") for name in ["cdc_week", "MMWRweek"]],
+        *[(name, "2026-01", {}, "2026-01-04") for name in ["isoweek", "ISO_WEEK", "isoYearWeek"]],
+        ("x", "2026-W01", {}, "2026-01-04"),
+        ("x", "2021-01 2021-02", ISO, "2021-01-10 2021-01-17"),
+        ("x", "52/2021 01/2022", ISO, "2022-01-02 2022-01-09"),
+        ("x", "2021.51 2021.52 2022.01", ISO, "2021-12-26 2022-01-02 2022-01-09"),
+        ("week", "2021.09 2021.1 2021.11", ISO, "2021-03-07 2021-03-14 2021-03-21"),
+        ("week", "2021.19 2021.2 2021.21", ISO, "2021-05-16 2021-05-23 2021-05-30"),
+        ("week", "2021.9 2021.1 2021.11", ISO, "2021-03-07 2021-03-14 2021-03-21"),
+        ("week", "2021.1 2021.2", ISO, "2021-01-10 2021-01-17"),
+        ("x", "2014-52 2014-53 2015-01", {}, "2014-12-27 2015-01-03 2015-01-10"),
+        ("epiweek", "2015-53", {}, "2016-01-03"),
+        ("x", "2021-01 2021-02", {"date_format": "%Y-%m"}, "2021-01-31 2021-02-28"),
+        ("Monat", "2021-01 2021-02", {}, "2021-01-31 2021-02-28"),
+        ("x", "2020-12 2021-01", {}, "2020-12-31 2021-01-31"),
+        ("x", "2020.11 2020.12 2021.01", {}, "2020-11-30 2020-12-31 2021-01-31"),
+        ("x", "1665-12 1666-01", {}, "1665-12-31 1666-01-31"),
+        ("a;b", "2020;12 2021;1", {}, "2020-12-31 2021-01-31"),
+        ("año;mes", "2021;1 2021;2", {}, "2021-01-31 2021-02-28"),
+        ("MMWR year;week", "2026;1", {}, "2026-01-10"),
     ],
 )
-def test_numbered_times(read, header, times, expected, notice):
-    frame = read(table(header, times), time=header.split(";"))
+def test_numbered_times(read, header, times, options, expected):
+    frame = read(table(header, times), time=header.split(";"), **options)
     assert days(frame) == expected
-    told = pd.Series([" ".join(frame.attrs["notices"])])
-    assert told.str.contains(notice).all() if notice else not frame.attrs["notices"]
+    assert not frame.attrs["notices"]
 
 
 @pytest.mark.parametrize(
@@ -61,9 +58,17 @@ def test_numbered_times(read, header, times, expected, notice):
         ("week", "2020-11 2020-12 2021-01", "as months do"),
         ("x", "2020-01 2020-02 2020-30", "row 4.*not a month"),
         ("x", "2009-10 2010-11 2011-12", "season"),
-        ("x", "2020-51 2020-52 2020-01 2020-02", "row 4.*starts again"),
-        ("season;week", "2020;51 2020;52 2020;1", "row 4.*starts again"),
+        ("isoweek", "2020-51 2020-52 2020-01 2020-02", "row 4.*starts again"),
+        ("season;isoweek", "2020;51 2020;52 2020;1", "row 4.*starts again"),
         ("uke", "51 52 1 2", "row 4.*starts again"),
+        *[(name, "2021-01", "which calendar") for name in ["Meldewoche", "KW", "週", "SE", "isolation week"]],
+        ("epiweek", "2026-W01", "which calendar"),
+        ("x", "2021-12 2021-13", "which calendar"),
+        ("x", "2015-52 2016-01", "which calendar"),
+        ("x", "2021-01 2021-02", "a month or as a week"),
+        ("a;b", "2021;1 2021;2", "a month or as a week"),
+        ("x", "2021.01 2021.02 2021.03", "a decimal year, a month or a week"),
+        ("isoweek", "2021.2 2021.15", "lost a last 0"),
         ("Datum", "43891 43892", "excel"),
     ],
 )
@@ -75,6 +80,12 @@ def test_times_that_would_be_misplaced_are_refused(read, header, times, message)
 def test_decimal_years_stay_numbers(read):
     assert read(table("t", "2020.00 2020.25 2020.50")).index.tolist() == [2020, 2020.25, 2020.5]
     assert read(table("t", "2020.1 2020.2 2020.3")).attrs["notices"] == []
+    assert read(table("t", "2020.01 2020.02"), decimal=".").index.tolist() == [2020.01, 2020.02]
+
+
+def test_a_date_without_a_year_is_refused(read):
+    with pytest.raises(je.InputError, match="no year"):
+        read(table("date", "28/02 01/03"), date_format="%d/%m")
 
 
 @given(
@@ -83,14 +94,14 @@ def test_decimal_years_stay_numbers(read):
     st.sampled_from(["iso", "cdc"]),
     st.sampled_from(["{}-{:02}", "{}/{}", "{}-W{:02}", "{1:02}.{0}"]),
 )
-def test_a_run_of_weeks_is_read_rightly_or_with_a_notice_that_settles_it(day, count, system, layout):
+def test_a_run_of_weeks_is_read_rightly_or_refused_with_the_option_that_settles_it(day, count, system, layout):
     weeks = [epiweeks.Week.fromdate(day, system) + each for each in range(count)]
     frame = pd.DataFrame({"x": [layout.format(week.year, week.week) for week in weeks], "n": 1})
     expected = [week.enddate() for week in weeks]
-    with warnings.catch_warnings(action="ignore"):
-        guessed = je.read_data(frame, time="x")
-    is_iso_notation = "W" in layout
-    assert is_iso_notation or list(guessed.index.date) == expected or "weeks=" in " ".join(guessed.attrs["notices"])
+    try:
+        assert "W" in layout or list(je.read_data(frame, time="x").index.date) == expected
+    except je.InputError as error:
+        assert "weeks=" in str(error)
     assert list(je.read_data(frame, time="x", weeks=system.replace("cdc", "mmwr")).index.date) == expected
 
 

@@ -5,6 +5,7 @@ import inspect
 import re
 import warnings
 
+import pandas as pd
 import pytest
 
 import jaxepi as je
@@ -95,8 +96,22 @@ def test_an_empty_first_column_names_no_series(read):
 
 
 def test_a_code_for_missing_is_found_however_it_is_written(read):
-    assert "list it in `missing`" in read("day,n\n1,2.5\n2,-99.0\n").attrs["notices"][0]
+    with pytest.raises(je.InputError, match=r"row 3.*missing=\[-99\]"):
+        read("day,n\n1,2.5\n2,-99.0\n")
+    assert read("day,n\n-99,2.5\n-98,-99.0\n", replace={"-99": -99})["n"].to_dict() == {-99: 2.5, -98: -99}
     assert read("day,n\n1,2.5\n2,-99.0\n", missing=[-99])["n"].isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("cells", [[3, "#REF!", 9], ["#DIV/0!", "#NAME?", 9]])
+def test_a_formulas_error_in_a_workbook_is_refused(tmp_path, cells):
+    def read_book(cells):
+        table = pd.DataFrame({"day": [1, 2, 3], "cases": cells, "deaths": 0})
+        table.to_excel(tmp_path / "a.xlsx", index=False)
+        return je.read_data(tmp_path / "a.xlsx")
+
+    with pytest.raises(je.InputError, match=r"column 'cases': '#.*not a number"):
+        read_book(cells)
+    assert read_book([3, "#N/A", 9])["cases"].isna().tolist() == [False, True, False]
 
 
 def test_a_format_that_ignores_the_week_is_refused(read):
