@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxepi.results.base import Result
+from jaxepi.results.digits import interval_texts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Estimate:
         return self.value
 
     def __str__(self) -> str:
-        return f"{self.value:.4g} ({100 * self.level:g}% interval {self.interval[0]:.4g} to {self.interval[1]:.4g})"
+        value, low, high = interval_texts(self.value, *self.interval, 4)
+        return f"{value} ({100 * self.level:g}% interval {low} to {high})"
 
     def map(self, function: Callable[[float], float]) -> "Estimate":
         """The estimate of a rising or falling function of this quantity."""

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 Curve = Callable[[float], float]
 
+_SECTIONS = 20
+
 
 def cutoff(level: float) -> float:
     """How far the log-likelihood falls at the limits of an interval: 1.92 at 95%."""
@@ -28,6 +30,21 @@ def highest_point(curve: Curve, low: float, high: float, points: int = 25) -> fl
     bracket = np.log(grid[[max(best - 1, 0), min(best + 1, points - 1)]])
     refined = np.exp(optimize.fminbound(lambda log: -curve(np.exp(log)), *bracket, xtol=1e-9))
     return float(max(grid[best], refined, key=curve))
+
+
+def highest_points(curves: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The same for many curves at once, each with a single summit, by golden sections."""
+    ratio = (np.sqrt(5) - 1) / 2
+    near, far = np.log(low), np.log(high)
+    best = near + ratio * (far - near)  # and it stays the nearer to `far`, whichever end that is
+    height = curves(np.exp(best))
+    for _ in range(_SECTIONS):
+        trial = near + far - best
+        other = curves(np.exp(trial))
+        is_higher = other > height
+        near, far = np.where(is_higher, [near, best], [far, trial])
+        best, height = np.where(is_higher, [trial, other], [best, height])
+    return np.exp(best)
 
 
 def ratio_interval(curve: Curve, best: float, low: float, high: float, level: float) -> Estimate:

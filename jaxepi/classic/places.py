@@ -9,6 +9,7 @@ import xarray as xr
 from jaxepi.classic.seasons import label_seasons
 from jaxepi.classic.time_series_sir import TSIRFit, tsir
 from jaxepi.errors import InputError, unknown_name
+from jaxepi.random.seeds import SeedLike
 from jaxepi.results import plots
 from jaxepi.results.base import Result
 from jaxepi.results.checks import Check
@@ -71,6 +72,7 @@ class TSIROptions(TypedDict, total=False):
     alpha: float | None
     susceptible_fraction: float | None
     level: float
+    seed: SeedLike
 
 
 def tsir_by_place(data: pd.DataFrame, by: str, **options: Unpack[TSIROptions]) -> TSIRPlaces:
@@ -106,4 +108,4 @@ def tsir_by_place(data: pd.DataFrame, by: str, **options: Unpack[TSIROptions]) -
         failed = [name for name, fit in fits.items() if not fit.checks[check.name].passed]
         detail = f"It fails in {', '.join(failed)}." if failed else "It passes in every place."
         checks.append(Check(check.name, not failed, detail, check.remedy))
-    return TSIRPlaces(groups, {"method": "tsir_by_place", "places": places}, checks)
+    return TSIRPlaces(groups, {"method": "tsir_by_place", "places": places, "level": fit.facts["level"]}, checks)

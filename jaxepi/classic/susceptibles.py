@@ -13,11 +13,15 @@ _SPLINE_DF = 2.5
 
 
 class Reconstruction(NamedTuple):
-    """For each row, the susceptibles' deviation Z from their mean and the infections per report, ρ."""
+    """For each row, the susceptibles' deviation Z from their mean and the infections per report, ρ.
+
+    A polynomial of so many `terms` is about as flexible as the curve that was fitted.
+    """
 
     deviation: np.ndarray
     multiplier: np.ndarray
     reporting: Estimate
+    terms: int
 
 
 def reconstruct(cases: np.ndarray, births: np.ndarray, years: float, method: str, level: float) -> Reconstruction:
@@ -48,4 +52,4 @@ def reconstruct(cases: np.ndarray, births: np.ndarray, years: float, method: str
     slowest = fft.dct(centred * off_line, norm="ortho")[1 : waves + 1]
     relative_error = np.sqrt(cases.size * np.mean(slowest**2)) / (centred @ centred) / line.slope
     reporting = wald(np.log(np.mean(1 / multiplier)), relative_error, level, waves).map(np.exp)
-    return Reconstruction(deviation, multiplier, reporting)
+    return Reconstruction(deviation, multiplier, reporting, 3 if method == "spline" else 2)

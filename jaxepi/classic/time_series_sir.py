@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxepi.classic.bootstrap import widened
 from jaxepi.classic.estimate import ClassicResult, Estimate, tabulate, wald
 from jaxepi.classic.generations import QUANTILES
 from jaxepi.classic.inputs import amounts, case_series, even_step, generator
@@ -14,6 +15,7 @@ from jaxepi.classic.likelihood import draw_profile, highest_point, ratio_interva
 from jaxepi.classic.regression import LogRegression, regress
 from jaxepi.classic.seasons import label_seasons, season_of_rows
 from jaxepi.classic.susceptibles import reconstruct
+from jaxepi.classic.tsir_errors import Regression, errors_of
 from jaxepi.errors import InputError, require_between, require_whole, unknown_name
 from jaxepi.random.seeds import SeedLike
 from jaxepi.results import plots
@@ -32,12 +34,12 @@ class TSIRFit(ClassicResult):
 
     @property
     def alpha(self) -> Estimate:
-        """The mixing exponent. Its interval takes S̄ as known."""
+        """The mixing exponent. Noisy reports bias it downward, and its interval allows for that."""
         return self._estimate("alpha")
 
     @property
     def mean_susceptible(self) -> Estimate:
-        """S̄, the mean number susceptible, with a profile interval."""
+        """S̄, the mean number susceptible."""
         return self._estimate("mean_susceptible")
 
     @property
@@ -47,7 +49,7 @@ class TSIRFit(ClassicResult):
 
     @property
     def beta(self) -> pd.DataFrame:
-        """β by `season` (its day of the year), with limits that take S̄ as known, and `relative`: β / mean β − 1."""
+        """β by `season` (its day of the year), with the limits of its interval, and `relative`: β / mean β − 1."""
         return self._groups["seasons"][["estimate", "low", "high", "relative"]].to_dataframe()
 
     @property
@@ -124,11 +126,13 @@ def tsir(
     alpha: float | None = None,
     susceptible_fraction: float | None = None,
     level: float = 0.95,
+    seed: SeedLike = 0,
 ) -> TSIRFit:
     """Fit log(I(t+1) + 1) = log β(season of t) + α log(I(t) + 1) + log(S̄ + Z(t)) (Finkenstädt & Grenfell 2000).
 
     I is the reports times ρ. Z and ρ come from regressing cumulative births on cumulative reports. As in the
-    R package tsiR (Becker & Grenfell 2017), 1 is added to I, and β is not divided by the population.
+    R package tsiR (Becker & Grenfell 2017), 1 is added to I, and β is not divided by the population. The intervals
+    of α, β and S̄ come from a bootstrap with noise in the reports, and are never narrower than the regression's own.
 
     Args:
         data: Columns `cases`, `births` and `population`, with a row for each serial interval, indexed by date
@@ -142,15 +146,17 @@ def tsir(
         alpha: Fixes α.
         susceptible_fraction: Fixes S̄, as a fraction of the mean population.
         level: The confidence level.
+        seed: For the bootstrap.
     """
     level = require_between("level", level, 0, 1)
     seasons = require_whole("seasons", seasons)
     cases, births, population, times, step = _checked(data, seasons)
     season, season_labels = season_of_rows(times, step, seasons, align)
-    deviation, multiplier, reporting = reconstruct(cases, births, cases.size / seasons, reconstruction, level)
+    reconstructed = reconstruct(cases, births, cases.size / seasons, reconstruction, level)
+    deviation, multiplier, reporting, _ = reconstructed
     infected = multiplier * cases
     design = np.c_[np.eye(seasons)[season[:-1]], np.log1p(infected[:-1])]
-    offset = 0.0
+    offset: np.ndarray | float = 0.0
     if alpha is not None:
         offset = require_between("alpha", alpha, 0, 2) * design[:, -1]
         design = design[:, :-1]
@@ -172,7 +178,14 @@ def tsir(
         fixed = require_between("susceptible_fraction", susceptible_fraction, least / population, 1) * population
         mean_susceptible = wald(fixed, 0, level)
     fit = fit_at(mean_susceptible.value)
-    beta = np.exp([(each.value, *each.interval) for each in (fit.estimate(at, level) for at in range(seasons))])
+    exponent = fit.estimate(-1, level) if alpha is None else wald(alpha, 0, level)
+    fitted = Regression(family, season, fit.coefficients[:seasons], exponent.value, mean_susceptible.value)
+    is_free = np.array([alpha is None, susceptible_fraction is None])
+    in_product, in_alpha, in_inverse = errors_of(fitted, cases, reconstructed, is_free, generator(seed))
+    pools = np.clip(mean_susceptible.value / np.maximum(1 - in_inverse, 1e-12), least, population)
+    log_betas = fitted.log_beta - in_product + np.log(mean_susceptible.value / pools)[:, None]
+    by_season = [widened(fit.estimate(at, level), log_betas[:, at]) for at in range(seasons)]
+    beta = np.exp([(each.value, *each.interval) for each in by_season])
     columns = dict(zip(("estimate", "low", "high"), beta.T, strict=True), relative=beta[:, 0] / beta[:, 0].mean() - 1)
     series = {
         "cases": cases,
@@ -183,8 +196,10 @@ def tsir(
         "reporting": 1 / multiplier,
     }
     estimates = {
-        "alpha": fit.estimate(-1, level) if alpha is None else wald(alpha, 0, level),
-        "mean_susceptible": mean_susceptible,
+        "alpha": widened(exponent, exponent.value - in_alpha),
+        "mean_susceptible": widened(mean_susceptible, np.where(pools < population, pools, np.inf))
+        if is_free[1]
+        else mean_susceptible,
         "reporting": reporting,
     }
     groups |= {
@@ -193,7 +208,7 @@ def tsir(
         "series": xr.Dataset({name: ("time", each) for name, each in series.items()}, {"time": times.to_numpy()}),
     }
     facts = {"method": "tsir", "level": level, "align": align, "reconstruction": reconstruction, "family": family}
-    facts |= {"deviance": fit.deviance, "time_label": str(times.name or "time")}
+    facts |= {"intervals": "bootstrap", "deviance": fit.deviance, "time_label": str(times.name or "time")}
     return TSIRFit(groups, facts, _checks(cases, estimates, least))
 
 

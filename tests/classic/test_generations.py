@@ -13,7 +13,7 @@ SMALL = np.array([2, 5, 9, 12, 6, 2, 0])
 def test_niamey_matches_the_reference():
     weekly = dataset("niamey_measles_weekly").set_index("week")["cases_district_1"]
     with pytest.warns(je.JaxepiWarning, match="from 31 on"):
-        fit = classic.chain_binomial(weekly, serial_interval=2)
+        fit = classic.chain_binomial(weekly, serial_interval=2, reporting_noise=False)
     assert (fit.s0.value, fit.s0.interval) == (7815, (7578, 8088))
     assert (fit.beta.value, *fit.beta.interval) == pytest.approx((1.892903, 1.820941, 1.966082), abs=2e-6)
     assert fit.loglik == pytest.approx(-420.91548, abs=1e-5)
@@ -39,6 +39,18 @@ def test_simulations_have_the_binomial_mean_and_never_exceed_the_pool():
     assert abs(cases[:, 1].mean() - second.mean()) < 4 * second.std() / np.sqrt(20_000)
     assert cases.sum("time").max() <= pool
     assert cases.equals(fit.simulate(replicates=20_000, seed=1)["cases"])
+
+
+@pytest.mark.parametrize("outbreaks", [12, pytest.param(200, marks=pytest.mark.validation)])
+def test_the_intervals_cover_when_the_reports_are_noisy(outbreaks):
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(outbreaks):
+        cases = [20]
+        for _ in range(13):
+            cases.append(rng.binomial(8000 - sum(cases), 1 - np.exp(-1.9 * cases[-1] / 8000)))
+        table = classic.chain_binomial(np.ceil(cases * rng.gamma(25, 1 / 25, 14))).summary()
+        hits.append((table["low"] <= [1.9, 8000]) & (table["high"] >= [1.9, 8000]))
+    assert (np.sum(hits, 0) >= stats.binom.ppf(0.001, outbreaks, 0.95)).all()
 
 
 def test_pure_growth_leaves_the_pool_open():

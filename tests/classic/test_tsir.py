@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxepi as je
 from jaxepi import classic
@@ -56,6 +57,20 @@ def test_recovers_a_simulated_city():
     np.testing.assert_allclose(fit.beta.index, np.arange(26) * 365.25 / 26)
     np.testing.assert_allclose(fit.beta["relative"], SEASONAL - 1, atol=4 * 0.08 / np.sqrt(20))
     assert fit.checks.passed
+
+
+@pytest.mark.parametrize("cities", [12, pytest.param(200, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_the_intervals_cover_when_the_reports_are_noisy(noise, cities):
+    hits = []
+    for seed in range(cities):
+        city = endemic(seed)
+        city["cases"] *= np.random.default_rng(cities + seed).lognormal(0, noise, len(city))
+        fit = classic.tsir(city, reconstruction="linear")
+        table = pd.concat([fit.summary().iloc[:2], fit.beta.iloc[:1]])
+        truths = [0.97, city["susceptible"].mean(), 4.2e-6 * SEASONAL[0]]
+        hits.append((table["low"] < truths) & (table["high"] > truths))
+    assert (np.sum(hits, 0) >= stats.binom.ppf(0.001, cities, 0.95)).all()
 
 
 def test_calendar_seasons_do_not_depend_on_the_first_row():
