@@ -12,6 +12,7 @@ import jax
 from jaxepi.errors import require_whole
 
 _UNKNOWN_MEMORY = 2**32  # bytes, for a device that does not say
+_sharers = 1  # the tasks of a batch that use this machine's devices at once
 
 
 def cores() -> int:
@@ -87,7 +88,14 @@ def preferring_cpu(is_wanted: bool = True) -> Iterator[None]:
 
 def device_memory() -> int:
     """The bytes that one call may use on each device. The other half is for the states of tasks that wait."""
-    return min((each.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for each in devices()) // 2
+    limit = min((each.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for each in devices())
+    return limit // (2 * _sharers)
+
+
+def share_devices(workers: int) -> None:
+    """Have this process plan on its own share of each device's memory, as one of so many workers."""
+    global _sharers
+    _sharers = workers
 
 
 def share_gpu_memory() -> None:

@@ -13,7 +13,7 @@ from jaxepi.runtime.program import Fixed, jitted
 from jaxepi.runtime.resident import on_host
 from jaxepi.runtime.stacking import Call
 from jaxepi.runtime.together import wait_for
-from jaxepi.runtime.worker import stop_if_unwanted, this_thread
+from jaxepi.runtime.worker import is_together, stop_if_unwanted, this_thread
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -42,7 +42,7 @@ class Bound(Generic[Output]):
     def __init__(self, fixed: Fixed, has_state: bool) -> None:
         self.fixed = fixed
         self._has_state = has_state
-        self._may_share = not this_thread.is_together
+        self._may_share = not is_together()
 
     def __call__(self, *own: PyTree, **common: int) -> Output:
         """Call it with the later arguments, which are all traced.
@@ -52,7 +52,7 @@ class Bound(Generic[Output]):
         stop_if_unwanted()
         if not is_batched():
             return on_host(self._alone(self.fixed.arrays, own, common))
-        if this_thread.is_together:
+        if is_together():
             call = Call(self.fixed, own, common, self._has_state, self._may_share)
             wait_for([call])
             assert call.answer is not None

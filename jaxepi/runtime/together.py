@@ -10,8 +10,10 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
+import jax
+
 from jaxepi.runtime.stacking import Call, Stacker
-from jaxepi.runtime.worker import this_thread
+from jaxepi.runtime.worker import is_together, this_thread
 
 if TYPE_CHECKING:
     from greenlet import greenlet
@@ -22,13 +24,14 @@ Output = TypeVar("Output")
 
 def together(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """Run `task` on every item. A task may call this in turn, and the calls of all their tasks are stacked too."""
-    if this_thread.is_together:
+    if is_together():
         return _take_turns(task, items, wait_for)
-    this_thread.is_together = True
+    outer = this_thread.stacked_under
+    this_thread.stacked_under = jax.config.values
     try:
         return _take_turns(task, items, Stacker().answer_some)
     finally:
-        this_thread.is_together = False
+        this_thread.stacked_under = outer
 
 
 def wait_for(calls: list[Call]) -> None:

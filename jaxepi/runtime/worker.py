@@ -18,7 +18,7 @@ class _ThisThread(threading.local):
     rehearsing: bool = False
     abandoned: tuple[threading.Event, ...] = ()  # one for each pool that the thread works for, set if that gives up
     device: jax.Device | None = None
-    is_together: bool = False  # whether its tasks are coroutines, whose calls are stacked
+    stacked_under: dict[str, object] | None = None  # if its tasks are coroutines, the JAX settings of their loop
 
 
 this_thread = _ThisThread()
@@ -27,6 +27,14 @@ this_thread = _ThisThread()
 def is_worker() -> bool:
     """Whether this thread is running a task of `in_parallel`."""
     return bool(this_thread.abandoned)
+
+
+def is_together() -> bool:
+    """Whether this is a coroutine that may wait for the others, to have its call stacked with theirs.
+
+    JAX keeps `with jax.<setting>` for each thread, and coroutines share one. So inside such a block a task runs alone.
+    """
+    return this_thread.stacked_under is not None and this_thread.stacked_under == jax.config.values
 
 
 def with_jax_settings(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
@@ -44,8 +52,8 @@ def with_jax_settings(function: Callable[Arguments, Output]) -> Callable[Argumen
     return carried
 
 
-class _Rehearsed(BaseException):
-    pass
+class Rehearsed(BaseException):
+    """Ends a rehearsal."""
 
 
 @contextlib.contextmanager
@@ -53,7 +61,7 @@ def rehearsal() -> Iterator[None]:
     """Run a method only as far as its first kernel. It checks all its arguments before that."""
     this_thread.rehearsing = True
     try:
-        with contextlib.suppress(_Rehearsed):
+        with contextlib.suppress(Rehearsed):
             yield
     finally:
         this_thread.rehearsing = False
@@ -64,4 +72,4 @@ def stop_if_unwanted() -> None:
     if any(event.is_set() for event in this_thread.abandoned):
         raise KeyboardInterrupt
     if this_thread.rehearsing:
-        raise _Rehearsed
+        raise Rehearsed

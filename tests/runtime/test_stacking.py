@@ -142,3 +142,21 @@ def test_an_accelerators_samplers_draw_what_a_cpus_do_and_lower_for_cuda(monkeyp
 def test_a_seed_folds_alike_on_the_host_and_on_a_device():
     seed = as_seed(7)
     assert [fold(seed, number) for number in range(4)] == list(jax.jit(fold)(seed, np.arange(4)))
+
+
+def test_a_tasks_own_jax_settings_hold_for_its_kernels_and_reach_no_other_task():
+    def task(number):
+        before = jax.numpy_rank_promotion.value
+        with jax.numpy_rank_promotion("raise" if number % 2 else "warn"):
+            values = runtime.in_parallel(lambda each: _affine(2.0, np.array(each))["value"], [number, 1.0])
+            return before, jax.numpy_rank_promotion.value, sum(values)
+
+    assert runtime.in_parallel(task, [0.0, 1.0]) == [("allow", "warn", 4), ("allow", "raise", 6)]
+    assert jax.numpy_rank_promotion.value == "allow"
+
+
+def test_workers_divide_a_devices_memory(monkeypatch):
+    monkeypatch.setattr(hardware, "_sharers", 1)
+    whole = hardware.device_memory()
+    hardware.share_devices(4)
+    assert hardware.device_memory() == whole // 4
