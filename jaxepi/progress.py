@@ -25,10 +25,12 @@ def progress(description: str, total: float) -> Iterator[Callable[[float], None]
         return
     try:
         bars = Progress(console=console, transient=True)
-        bar = bars.add_task(escape(description), total=total)
+        bar = bars.add_task(escape(f"{description} (compiling and starting)"), total=None)
 
         def advance(amount: float) -> None:
-            bars.advance(bar, amount)
+            if not amount:
+                return
+            bars.update(bar, description=escape(description), total=total, advance=amount)
             if tell:
                 tell(description, bars.tasks[0].percentage / 100)
 

@@ -25,7 +25,6 @@ from jaxepi.runtime.hardware import devices
 Output = TypeVar("Output")
 
 EVERY = 10.0
-_FORMAT = 3  # raise it when a loop's state, records or draws change, so that its older checkpoints are not found
 _STRANDS = 64
 _WORTH_KEEPING = 0.02  # of the interval: a loop that ends sooner is cheaper to repeat than to store
 
@@ -52,8 +51,8 @@ _active: contextvars.ContextVar[Checkpoints | None] = contextvars.ContextVar("ch
 def checkpoints(folder: str | os.PathLike[str], every: float = EVERY) -> Iterator[Checkpoints]:
     """Within this block, samplers, filters and particle searches save their progress and resume from it.
 
-    The same call then gives exactly the result of an unbroken run. A sampler that is asked for more `draws` goes
-    on from the end of its chains. A call with other data, code, settings or seed starts afresh.
+    On a CPU the same call then gives exactly the result of an unbroken run. A sampler that is asked for more `draws`
+    goes on from the end of its chains. A call with other data, code, settings or seed starts afresh.
 
     Args:
         folder: Where to keep the checkpoints. It may be deleted at any time.
@@ -106,7 +105,7 @@ def resumable(
     done = 0
     kept = []
     if store is not None:
-        digest = fingerprint(_FORMAT, inputs, on_host(state), devices()[0].platform, is_batched())
+        digest = fingerprint(inputs, on_host(state), devices()[0].platform, is_batched())
         folder = store.folder / f"{digest}.loop"
         store.used.add(folder.name)
         while done < count and (saved := _read(folder, done)) and saved.end <= count:

@@ -25,6 +25,17 @@ if TYPE_CHECKING:
 
 Kind = TypeVar("Kind", bound="Result")
 
+_INTERVALS = {
+    "Fit": "Wald",
+    "StochasticFit": "Wald",
+    "LeastSquares": "Wald",
+    "Profile": "profile",
+    "JointProfile": "joint region's",
+    "Bootstrap": "bootstrap",
+    "GeneralizedFit": "profile, or else bootstrap",
+    "Posterior": "credible",
+}
+
 
 class Result(abc.ABC):
     """An immutable result. All that it shows comes from its arrays and facts, so a stored copy is whole.
@@ -115,10 +126,10 @@ class Result(abc.ABC):
             temporary.write_bytes(content)
 
     def __repr__(self) -> str:
-        return display.as_plain_text(self.headline, self.summary(), self.checks)
+        return display.as_plain_text(self.headline, self.summary(), self.checks, interval_kind(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self.headline, self.summary(), self.checks)
+        return display.as_html(self.headline, self.summary(), self.checks, interval_kind(self))
 
 
 Start: TypeAlias = ParamValues | Result | None
@@ -146,6 +157,15 @@ def load(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Resu
         if stored.facts.get("method") == "particle_filter":  # whose problem holds the values that were filtered
             problem = problem.with_params(stored.facts.get("params", {}))
     return _with_origin(Result.kinds[stored.kind](stored.groups, stored.facts, stored.checks, problem), stored.origin)
+
+
+def interval_kind(result: Result) -> str:
+    """What the `low` and `high` of a result's summary are the ends of, such as "95% Wald"."""
+    facts = result._facts
+    if "delta_aic" in facts:
+        return f"ΔAIC ≤ {facts['delta_aic']:g}"
+    kind = facts.get("intervals") or _INTERVALS.get(type(result).__name__, "")
+    return f"{100 * facts.get('level', 0.95):g}% {kind}".strip()
 
 
 def as_bytes(result: Result) -> bytes:

@@ -10,7 +10,7 @@ import sysconfig
 import types
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,9 +19,7 @@ import pandas as pd
 import jaxepi
 from jaxepi.results.base import Result
 from jaxepi.results.records.behaviour import Part, has_own_code, program
-
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
+from jaxepi.results.records.versions import versions
 
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -40,7 +38,7 @@ def fingerprint(*values: object) -> str:
     such code also counts by what it computes, which covers the files and other modules that it reads.
     """
     digest = hashlib.sha256()
-    for piece in _pieces((jaxepi.__version__, jax.__version__, values), ()):
+    for piece in _pieces((versions(), values), ()):
         digest.update(len(piece).to_bytes(8) + piece)
     return digest.hexdigest()[:32]
 
@@ -98,7 +96,7 @@ def _parts(value: Any) -> Sequence[object]:
             return [getattr(value, "params", None) or value.facts]
     if dataclasses.is_dataclass(value):
         traced = program(value) if isinstance(value, Part) and has_own_code(value) else []
-        return [type(value), *_field_values(value), *traced]
+        return [type(value), *(getattr(value, field.name, None) for field in dataclasses.fields(value)), *traced]
     if hasattr(value, "gather_pytree_data_fields"):  # a NumPyro distribution orders these anew in each process
         names = (*value.gather_pytree_data_fields(), *value.gather_pytree_aux_fields())
         return [type(value), {name: vars(value).get(name) for name in sorted(names)}]
@@ -109,15 +107,6 @@ def _parts(value: Any) -> Sequence[object]:
     # With nothing but its address to go by, an object matches no other, which is the safe mistake.
     is_address = hasattr(value, "__dict__") and " at 0x" in repr(value)
     return [type(value), getattr(value, "__dict__", None), None if is_address else repr(value)]
-
-
-def _field_values(instance: "DataclassInstance | type[DataclassInstance]") -> Iterator[object]:
-    for field in dataclasses.fields(instance):
-        value = getattr(instance, field.name, None)
-        if not field.metadata.get("added"):
-            yield value
-        elif value is not field.default and not (isinstance(value, dict | tuple) and not value):
-            yield field.name, value
 
 
 def _class_parts(kind: type) -> list[object]:

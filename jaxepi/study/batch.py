@@ -1,7 +1,6 @@
 """Running the tasks of a batch that are not done yet."""
 
 import collections
-import contextlib
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -12,10 +11,10 @@ from jaxepi.results.records.storage import replacing
 from jaxepi.runtime.hardware import cores, is_batched, is_on_cpu
 from jaxepi.study.batch_table import labels_of, table_of, write_table
 from jaxepi.study.folder import Folder
-from jaxepi.study.jobs import Job
+from jaxepi.study.jobs import Job, Outcome
 from jaxepi.study.journal import Journal
 from jaxepi.study.run import Options
-from jaxepi.study.tasks import Batch
+from jaxepi.study.tasks import Batch, Task
 from jaxepi.study.workers import locally, on_dask
 
 _WORDS = {"stopped": "stopped at a gate", "error": "ended in an error", "waiting": "not run yet"}
@@ -44,20 +43,27 @@ def run_batch(
         journal.mend()
         statuses = journal.statuses(options.ignore_gates)
         left = [task for task in batch.tasks if statuses.get(task.name, "error") == "error"]
-        outcomes = on_dask(job, left, scheduler) if scheduler and left else locally(job, left, workers)
+        folder.note_write_up("batch", None)
         try:
-            with contextlib.closing(outcomes), progress("Running the batch", len(left)) as advance:
-                for task, outcome in outcomes:
+            with progress("Running the batch", len(left)) as advance:
+
+                def record(task: Task, outcome: Outcome) -> None:
                     for name, content in outcome.files.items():
                         with replacing(out / "tasks" / task.name / name) as temporary:
                             temporary.write_bytes(content)
                     journal.add(task, outcome, options.ignore_gates)
                     statuses[task.name] = outcome.status
                     advance(1)
+
+                if scheduler and left:
+                    on_dask(job, left, scheduler, record, complain)
+                else:
+                    locally(job, left, workers, record)
         except KeyboardInterrupt:
             write_table(table_of(batch, journal, statuses), out / "batch.csv", complain)
             raise
         write_table(table_of(batch, journal, statuses), out / "batch.csv", complain)
+        folder.note_write_up("batch", batch.inputs)
         messages = {entry["task"]: entry["message"] for entry in journal.entries()}
     for number, task in enumerate(batch.tasks, 1):
         if messages.get(task.name):

@@ -67,7 +67,10 @@ def parse(
         return found
 
     try:
-        return value(ast.parse(text.strip(), mode="eval").body)
+        tree = ast.parse(text.strip(), mode="eval").body
+        if isinstance(tree, ast.Tuple) and not text.lstrip().startswith("("):
+            raise InputError(f"{text!r} has a comma. Write a number as 1000.5, and a list in square brackets.")
+        return value(tree)
     except JaxepiError:
         raise
     except (SyntaxError, ArithmeticError, TypeError, ValueError, AssertionError, RecursionError) as error:

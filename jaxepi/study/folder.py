@@ -82,8 +82,21 @@ class Folder:
 
     def save(self, name: str, inputs: str, result: je.Result) -> None:
         """Write a result, and then the receipt that lets it be reused."""
+        self.note_write_up("report", None)
         result.save(file := self.path / f"{name}.nc")
         write_text(self._own(name) / "receipt.json", json.dumps({"inputs": inputs, "sha256": _sha256(file)}))
+
+    def note_write_up(self, name: str, inputs: object) -> None:
+        """Record the inputs of the "report" or the "batch" table just written, or None before results change."""
+        receipt = self.private / f"{name}.json"
+        if inputs is None:
+            receipt.unlink(missing_ok=True)  # which works on a full disk too
+        else:
+            write_text(receipt, json.dumps({"inputs": inputs}))
+
+    def is_written_up(self, name: str, inputs: object) -> bool:
+        """Whether the "report" or the "batch" table is of the present results."""
+        return read_json(self.private / f"{name}.json").get("inputs") == inputs
 
     @contextlib.contextmanager
     def working_on(self, stage: Stage, every: float) -> Iterator[None]:

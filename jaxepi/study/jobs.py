@@ -13,6 +13,7 @@ from jaxepi.cache import keep_compiled_code
 from jaxepi.errors import JaxepiError
 from jaxepi.results.base import as_bytes
 from jaxepi.results.fingerprint import fingerprint
+from jaxepi.results.records.versions import own_version
 from jaxepi.study.build import users_error
 from jaxepi.study.folder import Folder
 from jaxepi.study.methods import POSTERIORS
@@ -48,7 +49,7 @@ class Job:
         self.options = options
         self.inputs = fingerprint(batch.inputs, batch.problems)
         self.save = batch.table.save
-        self.version = je.__version__
+        self.version = own_version()
 
     def __hash__(self) -> int:
         return hash(self.inputs)
@@ -66,8 +67,8 @@ def run_task(job: Job, task: Task) -> Outcome:
     copy = Path(job.folder)
     own = Folder(Path(job.out)).private / "tasks" / task.name
     try:
-        if job.version != je.__version__:
-            raise JaxepiError(f"A worker has jaxepi {je.__version__}, not {job.version}. Install the same everywhere.")
+        if job.version != own_version():
+            raise JaxepiError(f"A worker has jaxepi {own_version()}, not {job.version}. Install the same everywhere.")
         _, places = _unpacked(job)
         copy = places.folder
         problem = places.problem(task.place)

@@ -7,18 +7,12 @@ from collections.abc import Mapping
 import pandas as pd
 
 import jaxepi as je
+from jaxepi.results.base import interval_kind
+from jaxepi.results.digits import PLACES, row_digits
 from jaxepi.results.pages import as_png, template
 from jaxepi.study.pipeline import Study
 
-_INTERVALS = {
-    "Fit": "Wald",
-    "LeastSquares": "Wald",
-    "Profile": "profile",
-    "JointProfile": "joint region",
-    "Bootstrap": "bootstrap",
-    "GeneralizedFit": "profile, or else bootstrap",
-    "Posterior": "credible",
-}
+_DIGITS = 4
 
 
 def render_report(study: Study, results: Mapping[str, je.Result], stopped: str = "") -> str:
@@ -31,7 +25,7 @@ def render_report(study: Study, results: Mapping[str, je.Result], stopped: str =
         failed=[(name, check) for name, result in results.items() for check in result.checks.failed],
         estimates=[(name, result, row) for name, result in results.items() for row in _estimates(result)],
         images=_images,
-        number=_number,
+        as_text=_as_text,
         row_label=row_label,
     )
 
@@ -42,12 +36,10 @@ def _estimates(result: je.Result) -> list[tuple[object, ...]]:
     centre = next((name for name in ("estimate", "median") if name in table), None)
     if centre is None or "estimated" not in result.facts or isinstance(table.index, pd.MultiIndex):
         return []
+    texts = _as_text(table)
     if "low" not in table:
-        return [(label, value, math.nan, math.nan, "") for label, value in table[centre].items()]
-    kind = f"{100 * result.facts.get('level', 0.95):g}% {_INTERVALS.get(type(result).__name__, '')}"
-    if isinstance(result, je.LikelihoodSurface):
-        kind = f"ΔAIC ≤ {result.facts['delta_aic']:g}"
-    return [(label, row[centre], row["low"], row["high"], kind) for label, row in table.iterrows()]
+        return [(label, value, "–", "–", "") for label, value in texts[centre].items()]
+    return [(label, row[centre], row["low"], row["high"], interval_kind(result)) for label, row in texts.iterrows()]
 
 
 def _images(result: je.Result) -> dict[str, str]:
@@ -59,9 +51,17 @@ def row_label(key: object) -> str:
     return ", ".join(str(each).removesuffix(" 00:00:00") for each in (key if isinstance(key, tuple) else [key]))
 
 
-def _number(value: object) -> str:
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    cells = [
+        [_number(cell, digits if name in PLACES else _DIGITS) for name, cell in zip(table.columns, row, strict=True)]
+        for row, digits in zip(table.itertuples(index=False), row_digits(table, _DIGITS), strict=True)
+    ]
+    return pd.DataFrame(cells, table.index, table.columns)
+
+
+def _number(value: object, digits: int) -> str:
     if not isinstance(value, numbers.Real):
         return "–" if value is pd.NaT else str(value).removesuffix(" 00:00:00")
     if not math.isfinite(value):
         return "–" if math.isnan(value) else "open"
-    return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{value:.4g}"
+    return f"{value:,.0f}" if 10.0**digits <= abs(float(value)) < 1e12 else f"{value:.{digits}g}"

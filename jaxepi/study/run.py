@@ -43,11 +43,12 @@ def run_study(
     folder = Folder(out)
     options = options or Options()
     has_new_result = False
+    fingerprints = study.fingerprints()
     with folder.held():
         if options.rerun:
             folder.forget()
         try:
-            for name, inputs in study.fingerprints().items():
+            for name, inputs in fingerprints.items():
                 stage = study.stages[name]
                 with within(f"[stages.{name}]"):
                     stored = folder.result(name, inputs)
@@ -68,6 +69,7 @@ def run_study(
                 raise error from second
             raise
         _write_up(study, results, out, "")
+        folder.note_write_up("report", fingerprints)
         drop_previous([out / "summary.json", out / "report.html"])
     return results
 
@@ -92,6 +94,7 @@ def _write_unfinished(
 
 
 def _write_up(study: Study, results: Mapping[str, je.Result], out: Path, stopped: str, *, report: bool = True) -> None:
+    Folder(out).note_write_up("report", None)
     summary = summary_of(study, results) | {"stopped": stopped or None}
     write_text(out / "summary.json", json.dumps(summary, indent=2, allow_nan=False))
     if report:

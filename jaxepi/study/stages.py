@@ -8,17 +8,17 @@ from pathlib import Path
 
 import jaxepi as je
 from jaxepi.errors import InputError, unknown_name
-from jaxepi.infer.bootstrap import checked_settings
-from jaxepi.infer.profile import targets_of
-from jaxepi.infer.surface import checked_grid
+from jaxepi.random.seeds import as_seed
 from jaxepi.runtime import rehearsal
 from jaxepi.study.build import build_process, check_arguments, forget_imports
 from jaxepi.study.methods import FITS, HAVE_PARAMS, METHODS, PREDICTORS, TAKE_PROBLEMS_TOO
 from jaxepi.study.pipeline import Stage, Study
 from jaxepi.study.places import problem_in_file
 from jaxepi.study.schema import BaseStudyFile, StageTable, read_study_file, read_text, within
+from jaxepi.study.stand_ins import stand_in
 
 _NOT_REPEATED = ("until", "horizon", "profile", "quantities", "seed")
+_AT_VALUES = ("forecast", "scenarios", "check_step_size")  # their checks need values, for which the problem's serve
 
 
 def load_study(folder: Path) -> Study:
@@ -46,6 +46,7 @@ def rehearse(stages: Mapping[str, Stage]) -> None:
     earlier: dict[str, Stage] = {}
     for name, stage in stages.items():
         with within(f"[stages.{name}]"), rehearsal():
+            as_seed(stage.arguments.get("seed", 0))
             if stage.takes_result:
                 _check_sequel(stage, earlier)
             else:
@@ -122,16 +123,11 @@ def _estimating(problem: je.Problem, names: object) -> je.Problem:
 def _check_sequel(stage: Stage, earlier: Mapping[str, Stage]) -> None:
     """Check the arguments of a method whose input does not exist yet."""
     arguments = stage.arguments
-    match stage.method:
-        case "profile":
-            targets_of(stage.problem, arguments["quantity"])
-        case "bootstrap":
-            checked_settings(stage.problem, **{key: value for key, value in arguments.items() if key != "seed"})
-        case "likelihood_surface":
-            checked_grid(stage.problem, arguments["grid"])
-        case "forecast" | "scenarios" if earlier[str(stage.start)].method != "generalized_profiling":
-            stage.function(stage.problem, **arguments)
-        case "likelihood_ratio_test":
-            fits = [name for name, each in earlier.items() if each.method in FITS and name != stage.start]
-            if arguments["alternative"] not in fits:
-                raise unknown_name("earlier fit", arguments["alternative"], fits, "in `alternative`")
+    if stage.method == "likelihood_ratio_test":
+        fits = [name for name, each in earlier.items() if each.method in FITS and name != stage.start]
+        if arguments["alternative"] not in fits:
+            raise unknown_name("earlier fit", arguments["alternative"], fits, "in `alternative`")
+    if stage.method in _AT_VALUES and earlier[str(stage.start)].method != "generalized_profiling":
+        stage.function(stage.problem, **arguments)
+    else:
+        stage.run({name: stand_in(earlier[name]) for name in stage.needs})

@@ -22,10 +22,13 @@ def status_lines(source: Path, out: Path) -> Iterator[str]:
         batch = load_batch(source)
         statuses = Journal(batch, folder).statuses()
         yield tally(collections.Counter(statuses.get(task.name, "waiting") for task in batch.tasks)) + "."
+        if statuses and not is_running and not folder.is_written_up("batch", batch.inputs):
+            yield "The batch is unfinished: batch.csv is not yet of all its tasks. Run it again."
         if not (folder.private / "stages").is_dir():
             return
     study = load_study(source)
-    for name, inputs in study.fingerprints().items():
+    fingerprints = study.fingerprints()
+    for name, inputs in fingerprints.items():
         state = folder.state(name, inputs)
         progress = folder.progress(name)
         if state == "finished" and (result := folder.result(name, inputs)):
@@ -34,3 +37,6 @@ def status_lines(source: Path, out: Path) -> Iterator[str]:
         elif progress:
             state = f"{'running' if is_running else 'unfinished'} ({progress})"
         yield f"  {name:<{max(map(len, study.stages))}}  {'not run yet' if state == 'absent' else state}"
+    has_results = all(folder.state(*each) == "finished" for each in fingerprints.items())
+    if has_results and not is_running and not folder.is_written_up("report", fingerprints):
+        yield "The study is unfinished: report.html and summary.json may not be of these results. Run it again."

@@ -107,7 +107,7 @@ def test_bad_input(read, content, options, message):
 def test_weeks_are_dated_by_their_last_day(read):
     sundays = [pd.Timestamp(datetime.date.fromisocalendar(*each, 7)) for each in [(2020, 53), (2021, 1)]]
     assert list(read("week,n\n2021-W01,1\n2020-W53,1\n").index) == sundays
-    assert read("isoweek,n\n2021-01,1\n").index[0] == sundays[1]  # not January
+    assert read("isoweek,n\n2021-01,1\n", time="isoweek").index[0] == sundays[1]  # not January
     assumed = read("year,week,n\n2020,53,1\n2021,1,1\n", time=["year", "week"])
     assert list(assumed.index) == sundays
     assert "ISO weeks" in assumed.attrs["notices"][0]

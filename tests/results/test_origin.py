@@ -85,12 +85,14 @@ def test_starting_values_spellings_and_comments_do_not_count(reload):
     assert reload(dated, dated.replace(t0=pd.Timestamp("1978-01-21"))).problem
 
 
-def test_another_step_or_prior_is_warned_of(reload):
+def test_another_tolerance_is_warned_of_and_another_step_or_prior_refused(reload):
+    with pytest.raises(je.InputError, match=r"process\.dt"):
+        reload(sir().replace(process=je.ChainBinomial(dt=1)), sir().replace(process=je.ChainBinomial(dt=0.5)))
     with pytest.warns(je.JaxepiWarning, match="process.rtol"):
         reload(sir(), sir().replace(process=je.ODE(rtol=1e-3)))
     wide = boarding_school(estimate={"beta": dist.LogNormal(0, 2)})
     narrow = boarding_school(estimate={"beta": dist.LogNormal(0, 1)})
-    with pytest.warns(je.JaxepiWarning, match="prior.beta"):
+    with pytest.raises(je.InputError, match=r"prior\.beta"):
         reload(wide, narrow, {"posterior": IN_BED.to_xarray()})
 
 

@@ -96,3 +96,13 @@ def test_users_text_stays_text(tmp_path):
     fit.plot().savefig(tmp_path / "fit.png")
     fit.save(tmp_path / "fit.nc")
     assert list(je.load(tmp_path / "fit.nc").params) == [f"{AWKWARD}.reporting"]
+
+
+def test_saving_keeps_a_files_permissions_and_links_and_refuses_a_folder(fit, tmp_path):
+    (private := tmp_path / "fit.nc").touch(0o640)
+    mode = private.stat().st_mode
+    (link := tmp_path / "latest.nc").symlink_to(private)
+    fit.save(link)
+    assert (private.stat().st_mode, link.is_symlink(), je.load(private).params) == (mode, True, fit.params)
+    with pytest.raises(je.InputError, match="is a folder"):
+        fit.save(".")

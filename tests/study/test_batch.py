@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import PureWindowsPath
 
 import numpy as np
@@ -148,6 +149,53 @@ def test_a_design_has_one_point_in_each_slice_of_each_range(method, power, seed)
     points = pd.DataFrame(design_points(DesignTable(method=method, points=2**power, **ranges), seed))
     for unit in ((points["a"] + 1) / 4, np.log10(points["b.c"]) / 2):
         assert sorted((unit * 2**power).astype(int)) == list(range(2**power))
+
+
+def test_stacked_tasks_are_recorded_as_each_ends(monkeypatch):
+    def third_is_interrupted(job, task):
+        if task == 2:
+            raise KeyboardInterrupt
+        return "passed"
+
+    monkeypatch.setenv("JAXEPI_BATCHED", "1")
+    monkeypatch.setattr(workers, "run_task", third_is_interrupted)
+    recorded = {}
+    with pytest.raises(KeyboardInterrupt):
+        workers.locally(None, range(5), 1, recorded.__setitem__)
+    assert recorded == {0: "passed", 1: "passed"}
+
+
+@pytest.mark.validation(in_ci=True)
+def test_a_batch_says_that_it_waits_for_a_dask_worker(tmp_path):
+    import distributed
+
+    batch = load_batch(with_stages(tmp_path, f"{FIT}seeds = 2\n"))
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    told, outcomes = [], []
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **loopback) as cluster:
+
+        def tell(message):
+            told.append(message)
+            cluster.scale(1)
+
+        job = Job(batch, tmp_path / "results", Options())
+        workers.on_dask(job, batch.tasks, cluster.scheduler_address, lambda _, each: outcomes.append(each.status), tell)
+    assert len(told) == 1
+    assert "Waiting for a worker" in told[0]
+    assert outcomes == ["passed"] * len(batch.tasks)
+
+
+@pytest.mark.validation(in_ci=True)
+def test_workers_that_are_stopped_write_a_last_checkpoint(tmp_path):
+    stage = '[stages.fit]\nmethod = "if2"\nprocess = "ChainBinomial(dt=0.25)"\nstarts = 1\niterations = 100000\n'
+    with_stages(tmp_path, f"{stage}[batch]\nseeds = 2\n")
+    client = start("batch", tmp_path, "--workers", 2, "--checkpoint-every", 5)
+    wait_until(lambda: len({path.parent for path in tmp_path.rglob("0.npz")}) == 2, client)
+    time.sleep(1)
+    before = len(list(tmp_path.rglob("*.npz")))
+    client.terminate()
+    assert client.wait(60) == 143
+    assert len(list(tmp_path.rglob("*.npz"))) >= before + 2
 
 
 CRASHING = """

@@ -1,6 +1,7 @@
 """Gates, reuse, locks, and runs that are stopped."""
 
 import errno
+import inspect
 import json
 import os
 import re
@@ -14,13 +15,15 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.results.fingerprint import fingerprint
+from jaxepi.results.records import versions
 from jaxepi.study import report
 from jaxepi.study.folder import Folder
 from jaxepi.study.stages import load_study
 from tests.conftest import ROOT
 from tests.infer.test_checkpoints import watch
 from tests.study.test_prediction_stages import with_stages
-from tests.study.test_study import run
+from tests.study.test_study import run, starter
 
 FITS = """
 [stages.fit]
@@ -134,6 +137,68 @@ def test_every_input_counts_and_nothing_else_does(tmp_path, monkeypatch):
     before = load_study(tmp_path).fingerprints()
     monkeypatch.setattr(je, "__version__", "99")
     assert load_study(tmp_path).fingerprints()["fit"] != before["fit"]
+
+
+def test_a_change_to_the_source_or_to_a_library_is_seen(tmp_path, monkeypatch):
+    for name, text in {"unix": b"a = 1\n", "windows": b"a = 1\r\n", "mended": b"a = 2\n"}.items():
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "code.py").write_bytes(text)
+    unix, windows, mended = (versions.source_digest(tmp_path / name) for name in ("unix", "windows", "mended"))
+    assert unix == windows != mended
+    before = fingerprint(1)
+    monkeypatch.setitem(versions._library_versions(), "numpyro", "99")
+    assert fingerprint(1) != before
+
+
+def test_a_study_whose_report_could_not_be_written_is_unfinished(tmp_path, capsys, monkeypatch):
+    def is_unfinished():
+        capsys.readouterr()
+        return run("status", tmp_path) == 0 and "unfinished" in capsys.readouterr().out
+
+    def fill_the_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("jaxepi.study.run.render_report", lambda *_: "")
+    assert run("run", with_stages(tmp_path, '[stages.fit]\nmethod = "mle"\n')) == 0
+    assert not is_unfinished()
+    monkeypatch.setattr("jaxepi.study.run.render_report", fill_the_disk)
+    assert run("run", tmp_path, "--rerun") == 1
+    assert is_unfinished()
+
+
+@pytest.mark.parametrize(
+    ("method", "valid"),
+    [
+        ("profile", {"quantity": '"beta"'}),
+        ("bootstrap", {}),
+        ("likelihood_surface", {"grid": "{ beta = [1, 2] }"}),
+        ("check_step_size", {}),
+        ("forecast", {"horizon": 3}),
+        ("hidden_states", {}),
+        ("predictive_check", {}),
+        ("compare", {"results": '["fit", "other"]'}),
+    ],
+)
+def test_check_finds_a_bad_number_in_a_stage_that_takes_a_result(tmp_path, method, valid):
+    process = "" if method in ("bootstrap", "likelihood_surface") else 'process = "ChainBinomial(dt=0.25)"'
+    fits = "".join(f'[stages.{name}]\nmethod = "mle"\n{process}\n' for name in ("fit", "other"))
+    valid = valid | {"method": f'"{method}"'} | ({} if method == "compare" else {"start": '"fit"'})
+
+    def load(keys):
+        lines = "".join(f"{key} = {value}\n" for key, value in keys.items())
+        load_study(with_stages(tmp_path / str(len(list(tmp_path.iterdir()))), f"{fits}[stages.last]\n{lines}"))
+
+    load(valid)
+    for name, argument in inspect.signature(getattr(je, method)).parameters.items():
+        if type(argument.default) in (int, float) or name == "particles":
+            with pytest.raises(je.InputError, match=rf"\[stages.last\].*{name}"):
+                load(valid | {name: -1.5})
+
+
+@pytest.mark.parametrize("value", ['"1,000"', '"7,5"', '"763 boys"', "-763"])
+def test_check_names_a_bad_value_of_the_model(tmp_path, value):
+    with pytest.raises(je.InputError, match=r"\[model\].*population"):
+        load_study(starter(tmp_path, ("= 763", f"= {value}")))
 
 
 def test_check_fits_nothing_and_two_runs_cannot_share_a_folder(tmp_path, capsys):

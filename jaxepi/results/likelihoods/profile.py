@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxepi.results import plots
 from jaxepi.results.base import Result
+from jaxepi.results.digits import interval_texts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,10 +42,10 @@ class Profile(Result):
     @property
     def headline(self) -> str:
         """The interval in one line."""
-        low, high = (f"{end:.5g}" if math.isfinite(end) else "open" for end in self.interval)
+        estimate, low, high = interval_texts(self.estimate, *self.interval, 5, "open")
         verdict = "" if self.identifiable else "; not identifiable"
         return (
-            f"Profile of {self._facts['quantity']}: {self.estimate:.5g} ({self._caveat}{100 * self._facts['level']:g}% "
+            f"Profile of {self._facts['quantity']}: {estimate} ({self._caveat}{100 * self._facts['level']:g}% "
             f"interval {low} to {high}{verdict})"
         )
 

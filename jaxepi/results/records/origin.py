@@ -28,6 +28,7 @@ Origin = dict[str, dict[str, Entry]]
 
 _TOLERANCE = 1e-10  # another machine may round a computed covariate differently
 _PROBES = 17
+_ACCURACY = ("`process.rtol", "`process.atol", "`process.solver", "`process.max_")  # these leave the model as it is
 _FACTS = {
     "data_hash": "data",
     "model": "model",
@@ -50,7 +51,7 @@ def origin_of(problem: Problem | Panel) -> Origin:
 
 
 def require_same_problem(stored: Stored, problem: Problem | Panel, place: str) -> None:
-    """Refuse a problem that a stored result did not come from, and warn of one that only runs differently."""
+    """Refuse a problem that a stored result did not come from, and warn of one with other tolerances or limits."""
     if not isinstance(problem, Problem | Panel):
         raise InputError(f"`problem` must be a Problem or a Panel, not a {type(problem).__name__}.")
     repair = "Build the problem as it was, or leave `problem` out to see the result alone."
@@ -62,12 +63,12 @@ def require_same_problem(stored: Stored, problem: Problem | Panel, place: str) -
         _check_without_record(stored, problem, place)
         return
     now = origin_of(problem)
-    if difference := _difference(stored.origin["fixed"], now["fixed"]):
+    process = {key: entry for key, entry in stored.origin["process"].items() if not key.startswith(_ACCURACY)}
+    defining = stored.origin["fixed"] | process | (stored.origin["priors"] if "posterior" in stored.groups else {})
+    if difference := _difference(defining, now["fixed"] | now["process"] | now["priors"]):
         raise InputError(f"{place} came from a problem that differs from this one in {difference}. {repair}")
-    sections = ("process", "priors") if "posterior" in stored.groups else ("process",)
-    for section in sections:
-        if difference := _difference(stored.origin[section], now[section]):
-            warn(f"{place} came from a problem that differs from this one in {difference}. What follows uses this one.")
+    if difference := _difference(stored.origin["process"], now["process"]):
+        warn(f"{place} came from a problem that differs from this one in {difference}. What follows uses this one.")
 
 
 def _check_without_record(stored: Stored, problem: Problem | Panel, place: str) -> None:

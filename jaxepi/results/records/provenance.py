@@ -10,6 +10,7 @@ from jaxepi.observe.events import Events
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 from jaxepi.random.seeds import SeedLike, as_key
+from jaxepi.results.records.versions import versions
 
 
 def data_hash(problem: Problem) -> str:
@@ -44,4 +45,5 @@ def provenance(problem: Problem | Panel, method: str, seed: SeedLike, **settings
         "seed": seed if isinstance(seed, int) else jax.random.key_data(as_key(seed)),
         "settings": settings,
         "jax_version": jax.__version__,
+        "versions": versions(),
     } | ({"approximate": True} if problem.is_approximate or problem.blocks else {})

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,14 +31,23 @@ class Stored(NamedTuple):
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `path` only once it is whole and on disk."""
-    path = Path(path)
+    """Yield a temporary path that takes the place of `path` only once it is whole and on disk.
+
+    A file that is replaced keeps its permissions, and a link to it stays a link.
+    """
+    if os.path.isdir(path):  # noqa: PTH112 (any name is safe)
+        raise InputError(f"{path} is a folder. Give the name of a file in it.")
+    path = Path(os.path.realpath(path))
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        if exists := path.exists():
+            temporary.touch(0o600)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if exists:
+            shutil.copymode(path, temporary)
         temporary.replace(path)
     except OSError as error:
         cause = error.strerror or error
