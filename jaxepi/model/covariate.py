@@ -89,6 +89,10 @@ class Covariate(Forcing):
         """Every time in the table: the value or its slope jumps there."""
         return self.times
 
+    @property
+    def _is_continuous(self) -> bool:
+        return self.interpolation == "linear"
+
     def covers(self) -> tuple[float, float]:
         """The first and last time in the table."""
         first, last = np.asarray(self.times)[[0, -1]]

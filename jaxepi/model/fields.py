@@ -140,6 +140,11 @@ class Forcing(Parameterised):
         """The times at which the value jumps. Extra times, even outside `start` to `end`, are harmless."""
         return np.empty(0)
 
+    @property
+    def _is_continuous(self) -> bool:
+        """Whether only the slope jumps at those times."""
+        return False
+
     def covers(self) -> tuple[float, float]:
         """The first and last time at which the value is known."""
         return -math.inf, math.inf
@@ -232,7 +237,12 @@ def with_arrays(tree: Tree) -> Tree:
 
 def at_time(tree: Tree, t: ArrayLike) -> Tree:
     """Replace each Forcing that stands in for a parameter by its value at time `t`."""
-    return _map_fields(lambda value, support: value(t) if support and isinstance(value, Forcing) else value, tree)
+    return with_forcings(tree, lambda forcing: forcing(t))
+
+
+def with_forcings(tree: Tree, read: Callable[[Forcing], Array]) -> Tree:
+    """Replace each Forcing that stands in for a parameter by `read(forcing)`, innermost first."""
+    return _map_fields(lambda value, support: read(value) if support and isinstance(value, Forcing) else value, tree)
 
 
 def forcings(tree: object, prefix: str = "") -> dict[str, Forcing]:

@@ -225,6 +225,10 @@ class RandomWalk(Forcing):
         """The times, at which the slope jumps."""
         return np.array(self.times)
 
+    @property
+    def _is_continuous(self) -> bool:
+        return True
+
     def covers(self) -> tuple[float, float]:
         """The first and last time."""
         return self.times[0], self.times[-1]

@@ -145,9 +145,15 @@ class ByStage(eqx.Module):
 class Model(Parameterised):
     """A compartmental model. Its fields are its parameters; subclasses write `initial` and `flows`."""
 
+    native_step: ClassVar[float | None] = None
+    """For a model that is defined by its rates at the start of steps of one length, that length in model time.
+
+    A ChainBinomial or a TauLeap with that `dt` reads them then alone, even if they jump within the step.
+    """
+
     @abc.abstractmethod
     def initial(self) -> Mapping[str, Numbers | ByStage]:
-        """The people in each compartment at the start. Stochastic processes round them to whole numbers.
+        """The people in each compartment at the start. Stochastic processes round them up or down at random.
 
         For a random start, write it as `initial(self, draw)`, and take the chance from that `Draw`.
         """
@@ -161,10 +167,10 @@ class Model(Parameterised):
         return {}
 
     def jumps(self, start: float, end: float) -> ArrayLike:
-        """The times at which `flows` itself jumps, as in `jnp.where(t < self.day, ...)`.
+        """Times at which `flows` jumps in a way that cannot be found in its formulas, as inside a `lax.scan`.
 
-        The ODE stops and restarts there, which also gives the gradient for a time that is estimated.
-        A Forcing lists its own jumps. Times outside `start` to `end` are ignored.
+        Comparisons and roundings of the time need no listing, and a Forcing lists its own jumps. Times outside
+        `start` to `end` are ignored.
         """
         return np.empty(0)
 

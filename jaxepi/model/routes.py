@@ -98,7 +98,7 @@ def transfer(compartments: Compartments, routes: Mapping[str, Flow | Pulse], cou
     return after
 
 
-def jump_times(model: Model, start: float, end: float) -> Array:
-    """Every jump declared by the model and by the forcing inside it, unsorted."""
-    declared = [model.jumps(start, end), *(each.jumps(start, end) for each in forcings(model).values())]
-    return jnp.concatenate([jnp.asarray(times, float).ravel() for times in declared])
+def jump_times(model: Model, start: float, end: float, with_knots: bool = True) -> Array:
+    """Every jump declared by the model and by the forcing inside it, unsorted. At a knot only a slope jumps."""
+    inner = [each.jumps(start, end) for each in forcings(model).values() if with_knots or not each._is_continuous]
+    return jnp.concatenate([jnp.asarray(times, float).ravel() for times in (model.jumps(start, end), *inner)])

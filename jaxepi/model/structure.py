@@ -30,6 +30,7 @@ from jaxepi.model.mistakes import (
 from jaxepi.model.model import Compartments, Flow, Model, Pulse
 from jaxepi.model.routes import jump_times
 from jaxepi.model.start import initial_state
+from jaxepi.model.timing import timing_of
 from jaxepi.model.trigger import Trigger
 from jaxepi.model.tripping import triggers_of
 from jaxepi.random.draw import Deviated
@@ -187,7 +188,7 @@ def _trace(model: Model, t: jax.Array, start: float, end: float) -> Structure:
         {name: shape_of(coords[name]) for name in (*flows, *amounts, *progress)},
         {name: shape_of(coords[name]) for name in pulses},
         tuple(name for name, flow in flows.items() if flow.noise is not None),
-        jump_times(model, start, end).size > 0,
+        jump_times(model, start, end).size + timing_of(model, t, t, True).switches.modes.size > 0,
         coords,
         {name: own for name, own in parameters.items() if own} | _walks_coords(shapes, latent, coords),
         latent,

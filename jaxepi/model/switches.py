@@ -64,7 +64,7 @@ def has_steps(function: Callable[[Compartments], Array], compartments: Compartme
     def rule(equation: JaxprEqn, given: list[Tracked | Array]) -> list[Tracked]:
         inputs = list(map(value_of, given))
         results = applied(equation, inputs)
-        steps.append(_level(equation, inputs, results[0]) is not None)
+        steps.append(level_of(equation, inputs, results[0]) is not None)
         return [Tracked(each) for each in results]
 
     replay(function, {name: Tracked(size) for name, size in compartments.items()}, rule, whole="searchsorted")
@@ -112,7 +112,7 @@ def _follow(model: Model, t: Array, x: Compartments, held: Array | None) -> tupl
     def rule(equation: JaxprEqn, given: list[Operand]) -> Sequence[Operand]:
         inputs = list(map(value_of, given))
         results = applied(equation, inputs)
-        level = _level(equation, inputs, results[0])
+        level = level_of(equation, inputs, results[0])
         if level is not None:
             first = sum(each.size for each in modes)
             levels.append(jnp.broadcast_to(level, results[0].shape).ravel())
@@ -132,7 +132,7 @@ def _follow(model: Model, t: Array, x: Compartments, held: Array | None) -> tupl
     return {name: value_of(rate) for name, rate in found.items()}, switches
 
 
-def _level(equation: JaxprEqn, inputs: list[Array], result: Array) -> Array | None:
+def level_of(equation: JaxprEqn, inputs: list[Array], result: Array) -> Array | None:
     """How far an operation is from its nearest step, with a sign; None if it has no steps."""
     name = equation.primitive.name
     if not all(jnp.issubdtype(jnp.result_type(each), jnp.floating) for each in inputs[-1:]):

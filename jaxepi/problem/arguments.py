@@ -19,6 +19,7 @@ from jaxepi.model.model import Model
 from jaxepi.model.routes import current_flows, jump_times
 from jaxepi.model.start import initial_state
 from jaxepi.model.switches import switches_of
+from jaxepi.model.timing import timing_of
 from jaxepi.model.trigger import Trigger
 from jaxepi.model.tripping import trigger_gaps
 from jaxepi.observe.families import Observation
@@ -108,6 +109,7 @@ def _check_slopes(
             [flow.rate for flow in current_flows(changed, t, sizes).values()],
             [jnp.asarray(each.amount, float) for each in at_time(changed, t).interventions().values()],
             jump_times(changed, t0, last),
+            timing_of(changed, t0, t, False).switches.levels,
             trigger_gaps(changed, t, sizes),
             switches_of(changed, t, sizes).levels if lands_on_switches else None,
         )

@@ -12,12 +12,12 @@ from jax import Array
 from jaxepi.aliases import AnyArray, ParamValues
 from jaxepi.model.dependence import depends_on
 from jaxepi.model.model import Compartments, Counts
-from jaxepi.model.routes import current_flows, current_pulses, jump_times, total_rates
+from jaxepi.model.routes import current_flows, current_pulses, total_rates
 from jaxepi.model.start import initial_state
 from jaxepi.problem.parameters import Leaf, named_leaves, with_leaves
 from jaxepi.problem.state_space import Run, Seen, StateSpace
 from jaxepi.process.fault import UNSEEN_PEAK, Fault, rate_fault
-from jaxepi.process.grid import time_nudge
+from jaxepi.process.jumps import time_nudge
 from jaxepi.process.lottery import Lottery
 from jaxepi.process.ode import ODE
 from jaxepi.random.densities import log_binomial
@@ -132,8 +132,8 @@ class EventSpace(StateSpace):
         recorded = jnp.asarray(self.record.ends)
         ends = recorded
         stretches = jnp.arange(recorded.size)
-        if self.grid.jump_span is not None:
-            ends = jnp.sort(jnp.append(ends, jump_times(self.model, *self.grid.jump_span).clip(t0, ends[-1])))
+        if self.grid.jumps is not None:
+            ends = jnp.sort(jnp.append(ends, self.grid.jumps.times(self.model).clip(t0, ends[-1])))
             stretches = jnp.searchsorted(recorded, ends)
         starts = jnp.append(t0, ends[:-1])
 

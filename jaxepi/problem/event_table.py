@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
@@ -17,6 +18,7 @@ from jaxepi.model.model import Flow, Model, Pulse
 from jaxepi.model.routes import current_flows, current_pulses, jump_times, transfer
 from jaxepi.model.start import initial_state
 from jaxepi.model.structure import Structure
+from jaxepi.model.timing import timing_of
 from jaxepi.observe.events import Events
 from jaxepi.observe.families import Poisson
 from jaxepi.observe.projections import Cumulative
@@ -82,7 +84,10 @@ def check_estimable(model: Model, leaves: Mapping[str, Leaf], t0: float, until: 
         changed = on_device(with_leaves(model, changes))
         return {
             "initial state, which events take as known": jax.tree.leaves(initial_state(changed, t0)),
-            "time of a jump, and the likelihood steps at every event": [jump_times(changed, t0, until)],
+            "time of a jump, and the likelihood steps at every event": [
+                jump_times(changed, t0, until),
+                timing_of(changed, t0, jnp.asarray((t0 + until) / 2), False).switches.levels,
+            ],
         }
 
     original = effects({})

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree
 from jaxepi.errors import InputError
-from jaxepi.model.fields import Parameterised, Positive, require_above_zero
+from jaxepi.model.fields import ADDED, Parameterised, Positive, require_above_zero
 from jaxepi.model.model import Compartments, Counts, Model, settled
 from jaxepi.model.routes import current_flows, current_pulses, transfer
 from jaxepi.model.start import initial_state
@@ -20,6 +21,7 @@ from jaxepi.model.tripping import triggers_of, tripped
 from jaxepi.process.fault import Fault, initial_fault, pulse_fault, rate_fault
 from jaxepi.process.grid import Grid, Interval
 from jaxepi.process.hidden import closed, opened
+from jaxepi.process.jumps import Jumps
 from jaxepi.process.lottery import Lottery
 from jaxepi.process.mean_field import RATE_SLACK
 from jaxepi.process.ramp import Ramp, ramp
@@ -59,6 +61,9 @@ class Process(Parameterised):
 
 class StochasticProcess(Process):
     """A Markov process on the compartments and the latent fields, which together are its state."""
+
+    # Those of the model that it has been prepared for, which its steps must honour.
+    jumps: Jumps | None = eqx.field(default=None, static=True, init=False, repr=False, metadata=ADDED)
 
     has_whole_people: ClassVar[bool] = True
     trigger_lag: ClassVar[float] = 0.0

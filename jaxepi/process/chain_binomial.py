@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.model.model import Compartments, Counts, Flow, Model
-from jaxepi.model.routes import at_risk, current_flows, departures
+from jaxepi.model.routes import at_risk, departures
 from jaxepi.process.base import Step
 from jaxepi.process.exits import Leaving, draw_step
 from jaxepi.process.leaping import Leaping
@@ -24,7 +24,8 @@ class ChainBinomial(Leaping):
     """The Euler-multinomial process (Bretó, He, Ionides & King 2009).
 
     In each step a person leaves with probability 1 − exp(−dt × the sum of the exit rates), by an exit
-    chosen in proportion to its rate. Entries are Poisson. Rates are taken at the start of the step.
+    chosen in proportion to its rate. Entries are Poisson. Rates are taken at the start of the step,
+    and again after any jump within it.
 
     Attributes:
         dt: The longest step, in model time.
@@ -52,7 +53,7 @@ class ChainBinomial(Leaping):
         self, model: Model, compartments: Compartments, time: Array, dt: Array, deviations: Scatter
     ) -> tuple[Counts, Scatter]:
         """One step's counts, to first order in `deviations`, and the variances of those."""
-        flows = current_flows(model, time, compartments)
+        flows = self.flows_over(model, time, dt, compartments)
         hazard = {name: flow.rate * dt for name, flow in flows.items()}
         noise = {}
         for name, deviation in deviations.hazards.items():

@@ -17,7 +17,9 @@ STEP_LIMIT = -1
 """The cause when a process ran out of steps. Other causes index compartments, then flows, then pulses."""
 UNSEEN_PEAK = -2
 """The cause when a rate was found above the bound that was to hold it."""
-TOO_FAST = -3
+CROWDED = -3
+"""The cause when the rates switch far more often than at the values for which a run was prepared."""
+TOO_FAST = -4
 """Less the index of a flow, the cause when a solver ran out of steps because that flow empties its source so fast."""
 NOT_FINITE = 2**30
 """The cause when a MarkovModel gives a state or an amount that is infinite or undefined."""
@@ -82,6 +84,11 @@ class Fault(NamedTuple):
             return ComputationError(
                 f"The model gives a value that is infinite or undefined {moment}. Check its formulas, the arguments "
                 "of its draws and the parameter values, or try a smaller `dt`."
+            )
+        if self.cause == CROWDED:
+            return ComputationError(
+                f"The rates have switched {moment} over twice as often as at the values that the problem was built "
+                "with. Build it with values nearer to these."
             )
         if self.cause == UNSEEN_PEAK:
             return ComputationError(

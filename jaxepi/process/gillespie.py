@@ -12,13 +12,14 @@ from jaxepi.errors import InputError, require_whole
 from jaxepi.model.dependence import depends_on
 from jaxepi.model.fields import ADDED, Positive, require_above_zero
 from jaxepi.model.model import Compartments, Counts, Model, settled
-from jaxepi.model.routes import current_flows, jump_times, total_rates, transfer
+from jaxepi.model.routes import current_flows, total_rates, transfer
 from jaxepi.model.structure import Structure
 from jaxepi.model.tripping import trigger_gaps, triggers_of, tripped
 from jaxepi.process.base import Move, StochasticProcess
 from jaxepi.process.envelope import SHARES, envelope
 from jaxepi.process.fault import STEP_LIMIT, UNSEEN_PEAK, Fault, initial_fault, rate_fault
-from jaxepi.process.grid import Interval, time_nudge
+from jaxepi.process.grid import Interval
+from jaxepi.process.jumps import time_nudge
 from jaxepi.process.mean_field import runge_kutta_counts
 from jaxepi.process.scatter import Scatter
 from jaxepi.random.seeds import Seed, uniform
@@ -74,7 +75,7 @@ class Gillespie(StochasticProcess):
         self, model: Model, compartments: Compartments, time: Array, dt: Array, deviations: Scatter
     ) -> tuple[Counts, Scatter]:
         """A Runge-Kutta step of the linear-noise limit (van Kampen 2007), with each deviation spread over the step."""
-        means = runge_kutta_counts(model, compartments, time, dt, deviations.counts)
+        means = runge_kutta_counts(model, compartments, time, dt, deviations.counts, self.jumps)
         return jax.tree.map(jnp.add, means, deviations.counts), Scatter(means, deviations.staying, {})
 
 
@@ -108,17 +109,18 @@ class Race:
         self.varies = depends_on(
             lambda t: (current_flows(model, t, compartments), trigger_gaps(model, t, compartments)), self.start
         )
-        self.nudge = time_nudge(self.start, self.end)
+        self.nudge = interval.jumps.nudge if interval.jumps else time_nudge(self.start, self.end)
         self.longest = (self.end - self.start) / _FEWEST_STRETCHES
-        span = interval.jump_span
-        jumps = jump_times(model, span.start, span.end) if self.varies and span else jnp.zeros(0)
-        self.stops = jnp.sort(jnp.append(jumps, self.end))
+        jumps = interval.jumps if self.varies else None
+        times = jumps.times(model, self.start, self.end) if jumps else jnp.zeros(0)
+        self.crowded = jumps.fault(times) if jumps else Fault.none()
+        self.stops = jnp.sort(jnp.append(times, self.end))
 
     def first(self) -> Standing:
         """The standing before any event."""
         nobody = {name: jnp.zeros_like(flow.rate) for name, flow in self.routes.items()}
         reach = self.longest if self.varies else None
-        fault = initial_fault(self.compartments, self.start)
+        fault = initial_fault(self.compartments, self.start).then(self.crowded)
         return Standing(
             self.start, nobody, jnp.zeros((), int), reach, fault, self._switches(self.start, self.compartments)
         )

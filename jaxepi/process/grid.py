@@ -11,16 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError
+from jaxepi.model.dependence import depends_on
 from jaxepi.model.fields import at_time, on_device
+from jaxepi.model.markov import MarkovModel, markov_step
 from jaxepi.model.model import Model
+from jaxepi.model.start import initial_state
 from jaxepi.model.structure import Structure
-
-
-class Span(eqx.Module):
-    """A period that stays a pair of plain numbers inside compiled code, as `Model.jumps` needs."""
-
-    start: float = eqx.field(static=True)
-    end: float = eqx.field(static=True)
+from jaxepi.process.jumps import Jumps
+from jaxepi.random.draw import Draw
 
 
 class Interval(NamedTuple):
@@ -29,7 +27,7 @@ class Interval(NamedTuple):
     start: Any
     end: Any
     pulses: dict[str, Any]
-    jump_span: Span | None = None
+    jumps: Jumps | None = None
 
 
 class Grid(eqx.Module):
@@ -37,11 +35,11 @@ class Grid(eqx.Module):
 
     Attributes:
         intervals: An Interval of arrays, with an element for each row.
-        jump_span: The period over which the model's jumps are listed, or None if it has none.
+        jumps: The model's jumps in the period, or None if it has none.
     """
 
     intervals: Interval
-    jump_span: tuple[float, float] | None = eqx.field(static=True)
+    jumps: Jumps | None = eqx.field(static=True)
 
     @classmethod
     def covering(cls, model: Model, structure: Structure, t0: float, times: Iterable[np.ndarray]) -> Self:
@@ -53,18 +51,19 @@ class Grid(eqx.Module):
             name: _pulse_times(name, pulse.times, t0 - slack, last + slack, slack)
             for name, pulse in at_time(on_device(model), t0).interventions().items()
         }
-        ends = np.sort(np.clip(np.concatenate([wanted, *pulses.values()]), t0, last))
+        landings = _landings(model, t0, last) if structure.has_jumps else np.empty(0)
+        ends = np.sort(np.clip(np.concatenate([wanted, landings[landings > t0 + slack], *pulses.values()]), t0, last))
         ends = ends[np.concatenate([[True], np.diff(ends) > slack])]
         starts = np.concatenate([[t0], ends[:-1]])
         fires = {name: np.isin(np.arange(ends.size), _rows(ends, each, slack)) for name, each in pulses.items()}
-        return cls(Interval(starts, ends, fires), (float(t0), last) if structure.has_jumps else None)
+        return cls(Interval(starts, ends, fires), Jumps.of(model, t0, last) if structure.has_jumps else None)
 
     def __len__(self) -> int:
         return self.intervals.end.shape[0]
 
     def __getitem__(self, row: ArrayLike) -> Interval:
         interval = jax.tree.map(lambda column: jnp.asarray(column)[row], self.intervals)
-        return interval._replace(jump_span=self.jump_span and Span(*self.jump_span))
+        return interval._replace(jumps=self.jumps)
 
     @property
     def t0(self) -> Any:
@@ -83,7 +82,7 @@ class Grid(eqx.Module):
         pulses = {name: jnp.pad(fires, (0, extra.size))[order] for name, fires in self.intervals.pulses.items()}
         intervals = Interval(jnp.append(self.t0, ends[order][:-1]), ends[order], pulses)
         rows = jnp.argsort(order)
-        return Grid(intervals, self.jump_span), rows[: len(self)] if own else rows[len(self) :]
+        return Grid(intervals, self.jumps), rows[: len(self)] if own else rows[len(self) :]
 
     def rows_of(self, times: np.ndarray) -> np.ndarray:
         """The row that ends at each of `times`."""
@@ -95,9 +94,18 @@ def rounding_slack(start: float, end: float) -> float:
     return 1e-11 * (end - start) + 1e-13 * max(abs(start), abs(end))
 
 
-def time_nudge(start: ArrayLike, end: ArrayLike) -> Array:
-    """A shift that is too small to matter in this period, but takes a time clear of a jump."""
-    return 1e-14 * (jnp.abs(start) + jnp.abs(end))
+def _landings(model: Model, t0: float, last: float) -> np.ndarray:
+    """A MarkovModel has no rates to average over a step, so its jumps end rows, unless its time is discrete."""
+    if not isinstance(model, MarkovModel) or not reads_its_step(model, t0):
+        return np.empty(0)
+    jumps = Jumps.for_steps(model, t0, last, 0.0)
+    return np.empty(0) if jumps is None else jumps.known(model)
+
+
+def reads_its_step(model: Model, t0: ArrayLike) -> bool:
+    """Whether a MarkovModel's `step` reads `dt`."""
+    model, t0 = on_device(model), jnp.asarray(t0, float)
+    return depends_on(lambda dt: markov_step(model, t0, initial_state(model, t0), dt, Draw()), t0)
 
 
 def _rows(ends: np.ndarray, times: np.ndarray, slack: float) -> np.ndarray:

@@ -1,15 +1,16 @@
 """The ODE and Gillespie's process for a model with chance of its own, whose latent fields are held over each step."""
 
+import dataclasses
 from typing import ClassVar
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxepi.aliases import AnyArray
 from jaxepi.errors import InputError
-from jaxepi.model.fields import with_arrays
+from jaxepi.model.fields import with_arrays, with_fields
 from jaxepi.model.model import Compartments, Counts, Model, settled
 from jaxepi.model.routes import current_flows
 from jaxepi.model.start import initial_state
@@ -17,8 +18,12 @@ from jaxepi.model.structure import Structure
 from jaxepi.model.tripping import triggers_of
 from jaxepi.process.base import Move, Process, Step, SteppedProcess
 from jaxepi.process.gillespie import Gillespie
-from jaxepi.process.grid import Interval, Span
+from jaxepi.process.grid import Interval
+from jaxepi.process.jumps import Jumps
+from jaxepi.process.leaping import Leaping
+from jaxepi.process.markov import Markov
 from jaxepi.process.mean_field import fastest_rate, not_negative, runge_kutta_counts
+from jaxepi.process.moments import Moments
 from jaxepi.process.ode import ODE
 from jaxepi.process.scatter import Scatter
 from jaxepi.process.sources import by_source
@@ -49,7 +54,7 @@ class HeldODE(SteppedProcess):
         self, model: Model, compartments: Compartments, time: Array, dt: Array, deviations: Scatter
     ) -> tuple[Counts, Scatter]:
         """One step's counts. A walk may go anywhere, so no step is let take more people than there are."""
-        return runge_kutta_counts(model, compartments, time, dt, {}, is_limited=True), deviations
+        return runge_kutta_counts(model, compartments, time, dt, {}, self.jumps, is_limited=True), deviations
 
     def linear_move(
         self, model: Model, state: Compartments, time: Array, dt: Array, deviations: Scatter, draw: Draw
@@ -64,7 +69,6 @@ class HeldEvents(SteppedProcess):
     """Gillespie's process, exact within each step, over which its latent fields are held."""
 
     events: Gillespie
-    jump_span: tuple[float, float] | None = eqx.field(static=True)
 
     step_limit_advice: ClassVar[str] = Gillespie.step_limit_advice
     trigger_lag: ClassVar[float] = 0.0
@@ -73,7 +77,7 @@ class HeldEvents(SteppedProcess):
         self, model: Model, state: Compartments, time: Array, dt: Array, seed: Seed, tilt: Tilt | None, draw: Draw
     ) -> tuple[Move, Step]:
         """The events of one step, which no guide tilts."""
-        interval = Interval(time, time + dt, {}, self.jump_span and Span(*self.jump_span))
+        interval = Interval(time, time + dt, {}, self.jumps)
         switches = {name: state[name] for name in triggers_of(model, time)}  # which are never held
         own, people = settled(model, time, {name: each for name, each in state.items() if name not in switches})
         move = self.events.flow_over(own, people | switches, interval, seed)
@@ -83,7 +87,7 @@ class HeldEvents(SteppedProcess):
         self, model: Model, compartments: Compartments, time: Array, dt: Array, deviations: Scatter
     ) -> tuple[Counts, Scatter]:
         """One step of the linear-noise limit."""
-        return self.events.scattered(model, compartments, time, dt, deviations)
+        return with_fields(self.events, {"jumps": self.jumps}).scattered(model, compartments, time, dt, deviations)
 
 
 def with_steps(process: Process, model: Model, structure: Structure, start: float, end: float) -> Process:
@@ -97,13 +101,32 @@ def with_steps(process: Process, model: Model, structure: Structure, start: floa
         return with_arrays(HeldODE(_checked_step(process.dt, model, start, end)))
     if isinstance(process, Gillespie) and set(structure.chance) & set(structure.latent):
         dt = _default_step(model, start, end) if process.dt is None else process.dt
-        return with_arrays(HeldEvents(dt, process, (start, end) if structure.has_jumps else None))
+        return with_arrays(HeldEvents(dt, process))
     return process
+
+
+def with_jumps(process: Process, model: Model, structure: Structure, start: float, end: float) -> Process:
+    """A process from `with_steps`, or its Moments, whose steps honour this model's jumps from `start` to `end`."""
+    inner = process.process if isinstance(process, Moments) else process
+    if not structure.has_jumps or isinstance(inner, Markov | ODE):
+        return process
+    if isinstance(inner, Leaping) and np.isclose(inner.dt, model.native_step or 0.0, rtol=0.01, atol=0):
+        return process
+    if isinstance(inner, SteppedProcess):
+        jumps = Jumps.for_steps(model, start, end, float(inner.dt))
+    else:  # Gillespie, which takes steps only as its moments
+        fastest, leaving = _rates(model, start, end)
+        own = process.dt if isinstance(process, Moments) else None
+        jumps = Jumps.for_steps(model, start, end, 2 * _default_step(model, start, end) if own is None else float(own))
+        if jumps and leaving > fastest:
+            jumps = dataclasses.replace(jumps, longest_step=_STEP_OF_FASTEST / leaving)
+    inner = with_fields(inner, {"jumps": jumps})
+    return with_fields(process, {"process": inner}) if isinstance(process, Moments) else inner
 
 
 def _default_step(model: Model, start: float, end: float) -> float:
     """A power of two, so that it seldom changes with the parameters."""
-    fastest = float(_rates(model, jnp.asarray(start, float))[0])
+    fastest = max(_rates(model, start, end))
     if not 0 < fastest < np.inf:
         return max(end - start, 1e-9)
     return float(2 ** np.floor(np.log2(_STEP_OF_FASTEST / fastest)))
@@ -112,7 +135,7 @@ def _default_step(model: Model, start: float, end: float) -> float:
 def _checked_step(dt: Array | None, model: Model, start: float, end: float) -> float:
     if dt is None:
         return _default_step(model, start, end)
-    leaving = float(_rates(model, jnp.asarray(start, float))[1])
+    leaving = _rates(model, start, end)[1]
     if leaving * dt > _MOST_HAZARD:
         raise InputError(
             f"`dt` = {float(dt):g} is too long for a compartment that people leave at the rate {leaving:.3g}. "
@@ -121,10 +144,26 @@ def _checked_step(dt: Array | None, model: Model, start: float, end: float) -> f
     return float(dt)
 
 
+def _rates(model: Model, start: float, end: float) -> tuple[float, float]:
+    """How fast any compartment responds to another at the start, and the highest rate of leaving one.
+
+    That is at the start, or after a jump for longer than one step could take.
+    """
+    jumps = Jumps.for_steps(model, start, end, 0.0)
+    later = np.empty(0) if jumps is None else np.unique(jumps.known(model))
+    lengths = np.diff(later, append=end)
+    fastest, rates = _rates_at(model, np.append(start, later + 1e-6 * lengths))
+    return float(fastest), float(rates[np.append(True, rates[1:] * lengths > _MOST_HAZARD)].max())
+
+
 @compiled
-def _rates(model: Model, t0: Array) -> tuple[Array, Array]:
-    """At the start: how fast any compartment responds to another, and the highest rate of leaving one."""
-    model, people = settled(model, t0, initial_state(model, t0))
-    flows = current_flows(model, t0, people)
-    leaving = by_source(flows, {name: flow.rate for name, flow in flows.items()})
-    return fastest_rate(model, t0, people), jnp.array([0.0, *(each.max() for each in leaving.values())]).max()
+def _rates_at(model: Model, times: AnyArray) -> tuple[Array, Array]:
+    """The same in the initial state: the first at the first time, and the second at each."""
+    model, people = settled(model, times[0], initial_state(model, times[0]))
+
+    def highest(time: Array) -> Array:
+        flows = current_flows(model, time, people)
+        leaving = by_source(flows, {name: flow.rate for name, flow in flows.items()})
+        return jnp.array([0.0, *(each.max() for each in leaving.values())]).max()
+
+    return fastest_rate(model, jnp.asarray(times[0]), people), lax.map(highest, times)

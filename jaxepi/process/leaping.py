@@ -2,9 +2,12 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.aliases import PyTree
+from jaxepi.model.fields import with_fields
 from jaxepi.model.model import Compartments, Flow, Model, settled
 from jaxepi.model.routes import current_flows, transfer
 from jaxepi.process.base import LOG_WEIGHT, Move, Step, SteppedProcess
@@ -27,12 +30,31 @@ class Leaping(SteppedProcess):
         """Draw one step with its counts tilted, and give the log of its weight. Ignoring the tilt is exact too."""
         return self.draw(flows, compartments, dt, seed), jnp.zeros(())
 
+    def flows_over(self, model: Model, time: Array, dt: Array, state: Compartments) -> dict[str, Flow]:
+        """The flows in a step: those at its start, or their mean over time if they jump within it."""
+        flows = current_flows(model, time, state)
+        if (jumps := self.jumps) is None:
+            return flows
+
+        def values_of(flows: dict[str, Flow]) -> PyTree:
+            return {name: {"rate": flow.rate, "noise": flow.noise} for name, flow in flows.items()}
+
+        def piece(means: PyTree, start: Array, length: Array) -> PyTree:
+            def added(mean: Array, value: Array) -> Array:  # a piece of no length may come before the rates are defined
+                return mean + share * jnp.where((length > 0) | jnp.isfinite(value), value, 0.0)
+
+            share = length / jnp.where(dt > 0, dt, 1.0)
+            return jax.tree.map(added, means, values_of(current_flows(model, jumps.inside(start, length), state)))
+
+        means = jumps.over_pieces(settled(model, time, state)[0], time, dt, lambda: values_of(flows), piece)
+        return {name: with_fields(flow, means[name]) for name, flow in flows.items()}
+
     def stepped(
         self, model: Model, state: Compartments, time: Array, dt: Array, seed: Seed, tilt: Tilt | None, draw: Draw
     ) -> tuple[Move, Step]:
         """One step of the people."""
         model, people = settled(model, time, state)
-        flows = current_flows(model, time, people)
+        flows = self.flows_over(model, time, dt, people)
         if tilt is None:
             drawn = self.draw(flows, people, dt, seed)
             counts = drawn.counts

@@ -10,14 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError
-from jaxepi.model.dependence import depends_on
-from jaxepi.model.fields import on_device
 from jaxepi.model.markov import markov_step
 from jaxepi.model.model import Compartments, Counts, Model, settled
-from jaxepi.model.start import initial_state
 from jaxepi.process.base import Move, Step, SteppedProcess
 from jaxepi.process.fault import Fault, state_fault
-from jaxepi.process.grid import Grid
+from jaxepi.process.grid import Grid, reads_its_step
 from jaxepi.process.scatter import Scatter
 from jaxepi.process.tilt import Tilt
 from jaxepi.random.draw import Draw
@@ -37,9 +34,7 @@ class Markov(SteppedProcess):
 
     def check_grid(self, model: Model, grid: Grid) -> None:
         """Refuse steps of another length than `dt` for a model in discrete time, whose step ignores its length."""
-        model = on_device(model)
-        t0 = jnp.asarray(grid.t0)
-        if depends_on(lambda dt: markov_step(model, t0, initial_state(model, t0), dt, Draw()), t0):
+        if reads_its_step(model, grid.t0):
             return
         lengths = grid.intervals.end - grid.intervals.start
         shares = lengths / np.maximum(self.steps(lengths), 1) / self.dt

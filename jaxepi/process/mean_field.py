@@ -5,11 +5,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree
 from jaxepi.model.model import Compartments, Counts, Model
 from jaxepi.model.routes import at_risk, current_flows, total_rates, transfer
 from jaxepi.process.fault import rate_fault
+from jaxepi.process.jumps import Jumps
 from jaxepi.process.scatter import off_empty
 from jaxepi.process.sources import by_source
 
@@ -54,18 +56,46 @@ def _mean_flows_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 def runge_kutta_counts(
-    model: Model, compartments: Compartments, time: Array, dt: Array, extra: Counts, is_limited: bool = False
+    model: Model,
+    compartments: Compartments,
+    time: Array,
+    dt: Array,
+    extra: Counts,
+    jumps: Jumps | None,
+    is_limited: bool = False,
 ) -> Counts:
     """The people moved in one classical Runge-Kutta step, if `extra` people also move at an even pace through it.
 
-    A step that `is_limited` slows the exits from any compartment that they would more than empty.
+    It is cut at any `jumps`. One that `is_limited` slows the exits from a compartment that they would more than empty.
     """
+
+    def whole() -> Counts:
+        return _runge_kutta_step(model, compartments, time, dt, extra, is_limited, 1e-6 * dt)
+
+    if jumps is None:
+        return whole()
+    routes = current_flows(model, time, compartments)
+
+    def piece(counts: Counts, start: Array, length: Array) -> Counts:
+        pace = {name: each / jnp.where(dt > 0, dt, 1.0) for name, each in extra.items()}
+        moved = {name: counts[name] + pace.get(name, 0.0) * (start - time) for name in routes}
+        own = {name: each * length for name, each in pace.items()}
+        sizes = transfer(compartments, routes, moved)
+        added = _runge_kutta_step(model, sizes, start, length, own, is_limited, 4 * jumps.nudge)
+        return jax.tree.map(jnp.add, counts, added)
+
+    return jumps.over_pieces(model, time, dt, whole, piece)
+
+
+def _runge_kutta_step(
+    model: Model, compartments: Compartments, time: Array, dt: Array, extra: Counts, is_limited: bool, margin: ArrayLike
+) -> Counts:
     routes = current_flows(model, time, compartments)
 
     def stage(counts: Counts, share: Array) -> tuple[Counts, Counts]:
         moved = {name: share * (counts[name] + extra.get(name, 0.0)) for name in routes}
         sizes = off_empty(transfer(compartments, routes, moved))
-        inside = time + dt * jnp.clip(share, 1e-6, 1 - 1e-6)  # of the step, never at a jump
+        inside = time + jnp.minimum(jnp.maximum(share * dt, margin), dt - margin)  # never at a jump
         flows = current_flows(model, inside, sizes)
         counts = {name: dt * speed for name, speed in total_rates(flows, sizes).items()}
         if is_limited:

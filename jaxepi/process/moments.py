@@ -96,7 +96,9 @@ class Moments(Process):
         switches = (0.0, 1.0) if triggers else (0.0,)
         fastest = jnp.array([jax.vmap(fastest_at, (0, None))(times, each) for each in switches]).max()
         usual = jnp.quantile(lengths, 0.5, method="higher")
-        return jnp.fmin(_STEP_OF_FASTEST / fastest, jnp.where(usual > 0, usual, 1.0) / _FEWEST_STEPS)
+        longest = jnp.fmin(_STEP_OF_FASTEST / fastest, jnp.where(usual > 0, usual, 1.0) / _FEWEST_STEPS)
+        jumps = self.stochastic.jumps  # a brief event may lie between the times that were tried
+        return longest if jumps is None else jnp.minimum(longest, jumps.longest_step)
 
     def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:
         """The mean at each time of the grid, with the `counted` flows' mean counts."""

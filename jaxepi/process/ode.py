@@ -15,13 +15,14 @@ from jax.flatten_util import ravel_pytree
 from jaxepi.errors import require_whole
 from jaxepi.model.fields import Positive, require_above_zero
 from jaxepi.model.model import Compartments, Counts, Model, settled
-from jaxepi.model.routes import current_flows, jump_times, transfer
+from jaxepi.model.routes import current_flows, transfer
 from jaxepi.model.start import initial_state
 from jaxepi.model.switches import Held, Switches, has_switches, switches_of, with_triggers_held
 from jaxepi.model.tripping import tripped
 from jaxepi.process.base import Move, Process, fire_pulses
 from jaxepi.process.fault import STEP_LIMIT, TOO_FAST, Fault, initial_fault, rate_fault
-from jaxepi.process.grid import Grid, Interval, time_nudge
+from jaxepi.process.grid import Grid, Interval
+from jaxepi.process.jumps import time_nudge
 from jaxepi.process.mean_field import RATE_SLACK, mean_flows, not_negative
 from jaxepi.process.runge_kutta import Tolerance
 from jaxepi.process.sensitivities import PROBE, Orders, differentiable
@@ -40,7 +41,7 @@ _Solution: TypeAlias = tuple[Compartments, Counts, tuple[Array, Array]]
 class ODE(Process):
     """The ordinary differential equations in which each flow runs at its mean rate.
 
-    The solver lands on every observation, pulse, declared jump, trigger and switch on the state. Gradients are taken in
+    The solver lands on every observation, pulse, trigger and switch in time or on the state. Gradients are taken in
     forward mode for a few parameters, or with switches, and otherwise in reverse mode. In both, the
     steps are chosen to keep the derivatives accurate too.
 
@@ -183,9 +184,13 @@ def _solve(counted: tuple[str, ...], inputs: tuple[ODE, Model, Grid], orders: Or
         )
         return _Carry(ravel_pytree((move.compartments, kept))[0], pace, occupied, fault, stuck_at), row
 
-    pieces, is_row, rows = _cut_at_jumps(model, grid)
+    pieces, is_row, rows, crowded = _cut_at_jumps(model, grid)
     start = _Carry(
-        state, (grid.times[-1] - grid.t0) / 100, is_people & (state > 0), initial_fault(people, grid.t0), state
+        state,
+        (grid.times[-1] - grid.t0) / 100,
+        is_people & (state > 0),
+        initial_fault(people, grid.t0).then(crowded),
+        state,
     )
     # Reverse mode would otherwise keep the checkpoints of every piece at once.
     advance = jax.checkpoint(solve_piece, prevent_cse=False) if orders == PROBE else solve_piece
@@ -217,11 +222,11 @@ def _blame_a_rate(
     return Fault(fault.time, jnp.where(fault.cause == STEP_LIMIT, cause, fault.cause))
 
 
-def _cut_at_jumps(model: Model, grid: Grid) -> tuple[Interval, Array, Array | slice]:
-    """The grid's intervals cut at the model's jumps, which pieces end a row, and each row's piece."""
-    if grid.jump_span is None:
-        return grid.intervals, jnp.ones(len(grid), bool), slice(None)
-    jumps = jump_times(model, *grid.jump_span)
+def _cut_at_jumps(model: Model, grid: Grid) -> tuple[Interval, Array, Array | slice, Fault]:
+    """The grid's intervals cut at the model's jumps, which pieces end a row, each row's piece, and any fault."""
+    if grid.jumps is None:
+        return grid.intervals, jnp.ones(len(grid), bool), slice(None), Fault.none()
+    jumps = grid.jumps.times(model)
     # Not `clip`, which would halve the gradient for a jump exactly at t0.
     finer, rows = grid.with_times(jnp.where(jumps < grid.t0, grid.t0, jnp.minimum(jumps, grid.times[-1])), own=True)
-    return finer.intervals, jnp.zeros(len(finer), bool).at[rows].set(True), rows
+    return finer.intervals, jnp.zeros(len(finer), bool).at[rows].set(True), rows, grid.jumps.fault(jumps)

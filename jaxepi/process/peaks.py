@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jaxepi.model.fields import without_gradient
 from jaxepi.model.model import Compartments, Model
-from jaxepi.model.routes import current_flows, jump_times, total_rates, transfer
+from jaxepi.model.routes import current_flows, total_rates, transfer
 from jaxepi.model.switches import switches_of
 from jaxepi.process.base import Move, SteppedProcess, StochasticProcess, flow_seed
 from jaxepi.process.gillespie import Gillespie, Race, Standing
-from jaxepi.process.grid import Grid, Interval, time_nudge
+from jaxepi.process.grid import Grid, Interval
+from jaxepi.process.jumps import time_nudge
 from jaxepi.process.ode import ODE
 from jaxepi.random.seeds import Seed
 
@@ -99,7 +100,7 @@ def peak_time(ode: ODE, model: Model, grid: Grid, height: Height, summit: Summit
 
 
 def _jumps(model: Model, grid: Grid) -> Array:
-    return jnp.zeros(0) if grid.jump_span is None else jump_times(model, *grid.jump_span)
+    return jnp.zeros(0) if grid.jumps is None else grid.jumps.times(model)
 
 
 def advance_with_peak(

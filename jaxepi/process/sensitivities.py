@@ -15,6 +15,7 @@ import numpy as np
 from equinox.internal import while_loop
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 
 from jaxepi.aliases import PyTree
 
@@ -43,7 +44,7 @@ def _differentiable_jvp(
 ) -> PyTree:
     """Build the whole Jacobian in forward mode when it is narrow, which also serves `grad`."""
     (inputs,) = primals
-    layout = jax.tree.structure(inputs)
+    layout: PyTreeDef = jax.tree.structure(inputs)
     given = layout.flatten_up_to(tangents[0])
     varied = [index for index, tangent in enumerate(given) if tangent is not None]
     direction, unravel = ravel_pytree([given[index] for index in varied])

@@ -23,7 +23,7 @@ from jaxepi.model.start import initial_state
 from jaxepi.model.structure import Structure, structure_of
 from jaxepi.process.base import Move, Process, StochasticProcess
 from jaxepi.process.grid import Grid, rounding_slack
-from jaxepi.process.held import HeldEvents, HeldODE, with_steps
+from jaxepi.process.held import HeldEvents, HeldODE, with_jumps, with_steps
 from jaxepi.process.markov import Markov
 from jaxepi.process.moments import Moments
 from jaxepi.process.ode import ODE
@@ -166,7 +166,7 @@ def prepare(
         if isinstance(process, Moments) and process.dt is not None:
             raise InputError(f"With chance in {whole.chance_in_words}, give `dt` to Gillespie and not to Moments.")
         process = Moments(running) if isinstance(process, Moments) else running
-    return model, process, structure
+    return model, with_jumps(process, model, structure, float(start), float(end)), structure
 
 
 def with_chosen_step(process: Process, running: Process) -> Process:

@@ -62,7 +62,7 @@ class Solve:
                 arguments = (_term(field), time, time + size, state, None)
                 after, mistake, _, _, result = solver.step(*arguments, solver.init(*arguments), False)
                 change = jnp.where(result == diffrax.RESULTS.successful, after - state, jnp.nan)
-                mistake = None if mistake is None else mistake + 0 * change
+                mistake = 0 * change + (0 if mistake is None else mistake)
             return change, mistake if self.fixed_step is None else 0 * change
 
         return step

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.model.model import Compartments, Counts, Flow, Model
-from jaxepi.model.routes import current_flows
 from jaxepi.process.base import Step
 from jaxepi.process.exits import Leaving, draw_step
 from jaxepi.process.leaping import Leaping
@@ -21,7 +20,8 @@ class TauLeap(Leaping):
     """Tau-leaping (Gillespie 2001): in each step a flow moves a Poisson number, with mean dt × its speed.
 
     If a compartment's exits would take more people than it has, it empties, and its people choose an exit in
-    proportion to its rate. Rates are taken at the start of the step.
+    proportion to its rate. Rates are taken at the start of the step,
+    and again after any jump within it.
 
     Attributes:
         dt: The longest step, in model time.
@@ -56,7 +56,7 @@ class TauLeap(Leaping):
         self, model: Model, compartments: Compartments, time: Array, dt: Array, deviations: Scatter
     ) -> tuple[Counts, Scatter]:
         """One step's counts, to first order in `deviations`, and the variances of those."""
-        flows = current_flows(model, time, compartments)
+        flows = self.flows_over(model, time, dt, compartments)
         hazard = {name: flow.rate * dt + deviations.hazards.get(name, 0.0) for name, flow in flows.items()}
         _, means = mean_counts(flows, compartments, hazard, leaving_per_hazard)
         counts = {name: means[name] + deviations.counts[name] for name in flows}

@@ -53,6 +53,8 @@ class Measles(je.Model):
     sigma_se: je.Positive = 0.0
     mu: je.Positive = 0.02
 
+    native_step = DAY
+
     def initial(self) -> dict[str, ArrayLike]:
         """Each compartment's share of the population."""
         people = self.population / (self.s_init + self.e_init + self.i_init + self.r_init)

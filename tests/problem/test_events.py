@@ -103,8 +103,9 @@ def test_forcing_a_jump_pulses_and_censoring_match_a_plain_calculation():
     assert observed(TREATED, Campaign(), 10).log_likelihood() == pytest.approx(events + pulses - waiting, rel=1e-10)
 
 
-def test_a_jump_that_was_not_declared_is_not_integrated_wrongly():
-    assert observed(TREATED, Campaign(declared=False), 10).log_likelihood() == -np.inf
+def test_a_jump_that_was_not_declared_is_found():
+    found, declared = (observed(TREATED, Campaign(declared=each), 10).log_likelihood() for each in (False, True))
+    assert found == pytest.approx(float(declared), rel=1e-10)
 
 
 def test_dates_give_the_same_likelihood(outbreak):

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxepi as je
 from tests.examples import IN_BED, boarding_school, boarding_school_poisson
-from tests.process.checks import Leaving, Switch, Wave, assert_mean
+from tests.process.checks import Leaving, Switch, Wave, assert_mean, in_a_loop
 
 
 def assert_gradient(problem, position=None):
@@ -101,7 +101,7 @@ class Undeclared(Leaving):
     day: je.Real = 1.5
 
     def flows(self, t, x):
-        return {"b": je.Flow("A", "B", jnp.where(t < self.day, self.to_b, 0.1))}
+        return {"b": je.Flow("A", "B", jnp.where(in_a_loop(lambda t: t < self.day, t), self.to_b, 0.1))}
 
 
 class Declared(Undeclared):

@@ -1,5 +1,6 @@
 """Statistical checks and small models that the tests of samplers and processes share."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
@@ -96,3 +97,8 @@ class Wave(je.Forcing):
     def integral(self, t):
         speed = 2 * np.pi / self.period
         return self.mean * (t + self.amplitude * (1 - np.cos(speed * t)) / speed)
+
+
+def in_a_loop(function, t):
+    """`function(t)`, where its switches cannot be found."""
+    return jax.lax.map(function, jnp.asarray(t)[None])[0]

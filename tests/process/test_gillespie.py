@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 from jaxepi.process.events import simulate_events
-from tests.process.checks import LEVEL, Leaving, Noisy, Switch, Wave, assert_mean, fit_p_value, p_value
+from tests.process.checks import LEVEL, Leaving, Noisy, Switch, Wave, assert_mean, fit_p_value, in_a_loop, p_value
 
 PEOPLE, END, RUNS = 6, 2.0, 200_000
 
@@ -79,7 +79,8 @@ class Undeclared(je.Model):
         return {"D": 0}
 
     def flows(self, t, x):
-        return {"entry": je.Flow(None, "D", self.background + self.height * ((t > self.opens) & (t < self.closes)))}
+        is_open = in_a_loop(lambda t: (t > self.opens) & (t < self.closes), t)
+        return {"entry": je.Flow(None, "D", self.background + self.height * is_open)}
 
 
 class Declared(Undeclared):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.model.model import Compartments, Counts, settled
-from jaxepi.model.routes import current_flows, current_pulses, transfer
+from jaxepi.model.routes import current_pulses, transfer
 from jaxepi.model.start import initial_state
 from jaxepi.problem.moments.dynamics import Dynamics, Piece, Timetable, product
 from jaxepi.problem.moments.filter import moment_filter
@@ -99,7 +99,7 @@ class GuidedSpace(StateSpace):
 
             found = Tilt({}, {})
             if isinstance(process, Leaping):
-                flows = current_flows(model, time, state)
+                flows = process.flows_over(model, time, dt, state)
                 _, people = settled(model, time, state)
                 expected, _ = process.linear_step(model, state, time, dt, zero)
                 by_counts = jax.grad(

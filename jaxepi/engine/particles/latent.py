@@ -15,7 +15,7 @@ from jaxepi.engine.particles.cloud import Cloud
 from jaxepi.engine.particles.guide import GuidedSpace
 from jaxepi.engine.particles.history import Path
 from jaxepi.errors import InputError
-from jaxepi.model.fields import at_time
+from jaxepi.model.fields import at_time, with_fields
 from jaxepi.model.model import Compartments, Counts, Model
 from jaxepi.model.routes import current_flows, transfer
 from jaxepi.problem.problem import Problem
@@ -112,14 +112,15 @@ def recording(space: StateSpace) -> tuple[StateSpace, np.ndarray]:
         for name, stream in space.streams.items()
     }
     grid = eqx.tree_at(lambda each: each.intervals, space.grid, cut)
-    return StateSpace(space.model, Recorded(process.dt, longest), grid, streams), ends
+    recorded = with_fields(Recorded(process.dt, longest), {"jumps": process.jumps})
+    return StateSpace(space.model, recorded, grid, streams), ends
 
 
 def step_log_density(space: StateSpace, row: Array, index: Array, compartments: Compartments, step: Step) -> Array:
     """The log density of step number `index` of a row, taken from `compartments`. Padding scores 0."""
     assert isinstance(space.process, Recorded)
     time, dt = space.process.timing(space.grid[row], index)
-    flows = current_flows(space.model, time, compartments)
+    flows = space.process.flows_over(space.model, time, dt, compartments)
     log_density = space.process.log_density(flows, compartments, dt, step)
     impossible = rate_fault(flows, compartments, time).happened | jnp.isnan(log_density)
     return jnp.where(dt > 0, jnp.where(impossible, -jnp.inf, log_density), 0.0)
@@ -136,7 +137,7 @@ def guide_log_weight(space: StateSpace, row: Array, before: Cloud, counts: Count
         time, dt = space.process.timing(space.grid[row], index)
         sizes = transfer(before.compartments, routes, so_far)
         tilt = space.steer(row, before.tallies)(Move(sizes, so_far, Fault.none()), time, dt, index)
-        flows = current_flows(space.model, time, sizes)
+        flows = space.process.flows_over(space.model, time, dt, sizes)
         return jnp.where(dt > 0, space.process.log_weight(flows, sizes, dt, step, tilt), 0.0)
 
     favour = space.look_ahead(row + 1, *after[:2]) - space.look_ahead(row, *before[:2])

@@ -154,7 +154,7 @@ def _entries(path: str, value: object, skipped: Collection[str]) -> Iterator[tup
         inner = {name: vars(value)[name] for name in value.gather_pytree_data_fields() if name in vars(value)}
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield path, type(value).__name__
-        inner = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+        inner = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value) if field.init}
         # `since` has many spellings, and counts through the windows.
         inner = {name: each for name, each in inner.items() if name != "since"}
     elif isinstance(value, Mapping):
