@@ -17,6 +17,7 @@ from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, fold
 from jaxepi.runtime import compiled_step, in_parallel, on_host
 
+MOST_DOUBLINGS = 3
 _PATHS_PER_CHAIN = 250
 
 Step = Callable[[PyTree, PyTree, Seed, Array], tuple[PyTree, PyTree]]
@@ -67,12 +68,14 @@ def run_chains(
     seed: Seed,
     lengths: Lengths,
     block: int,
+    is_enough: Callable[[PyTree], bool] | None = None,
 ) -> tuple[list[PyTree], PyTree]:
     """Warm up and run a chain from each state, `block` steps to a compiled call.
 
     Step i of chain c draws from `fold(fold(seed, c), i)`, so the result does not depend on the blocks or
     on the number of cores. Returns the last states, and the kept records stacked by chain and draw. A record
-    is a dict; its "path", if any, is thinned by `path_stride`.
+    is a dict; its "path", if any, is thinned by `path_stride`. Until the records so far are what `is_enough` wants,
+    the chains are doubled in length, up to `MOST_DOUBLINGS` times.
     """
     kernel = _run_block.bind(step, block, target, seed)
     states = list(starts)
@@ -98,8 +101,19 @@ def run_chains(
             records = run(count, adapting=True)
             states = retune(states, records) if retunes else states
             done = done + count
-        records = run(lengths.draws, adapting=False)
-    return states, jax.tree.map(lambda *columns: np.stack(columns), *records)
+        count = lengths.draws
+        kept = jax.tree.map(lambda *columns: np.stack(columns), *run(count, adapting=False))
+    for _ in range(MOST_DOUBLINGS):
+        if is_enough is None or is_enough(kept):
+            break
+        done = lengths.warmup + count
+        with progress(f"{name}, on to {2 * count:,} draws", lengths.chains * count) as advance:
+            more = jax.tree.map(lambda *columns: np.stack(columns), *run(count, adapting=False))
+        kept = jax.tree.map(lambda *halves: np.concatenate(halves, axis=1), kept, more)
+        assert path_stride(2 * count) == 2 * path_stride(count)
+        kept["path"] = jax.tree.map(lambda each: each[:, ::2].copy(), kept["path"])
+        count *= 2
+    return states, kept
 
 
 def path_stride(draws: int) -> int:

@@ -13,6 +13,7 @@ from jaxepi.engine.particles.latent import recording, require_density
 from jaxepi.engine.particles.roles import initial_state_roles
 from jaxepi.engine.particles.score import filter_score
 from jaxepi.errors import InputError, require_between, require_whole
+from jaxepi.infer.step_choice import choosing_its_step
 from jaxepi.problem.problem import Problem
 from jaxepi.progress import progress
 from jaxepi.random.seeds import SeedLike, as_seed, fold
@@ -25,6 +26,7 @@ from jaxepi.runtime import in_parallel
 _FILTERS_PER_STEP = 2
 
 
+@choosing_its_step
 def gradient_mle(
     problem: Problem,
     *,

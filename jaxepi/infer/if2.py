@@ -1,5 +1,6 @@
 """Maximum likelihood by iterated filtering."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,14 +8,16 @@ import xarray as xr
 
 from jaxepi.engine.objective import natural_values, starting_positions
 from jaxepi.engine.particles.estimate import agreement, stochastic_fit, tolerance, trace_group
-from jaxepi.engine.particles.filter import log_mean_exp, require_room
+from jaxepi.engine.particles.filter import MOST_NUMBERS, log_mean_exp, require_room
 from jaxepi.engine.particles.panel import if2_panel
-from jaxepi.engine.particles.perturbed import PRESETS, Cooling, Searcher, settled
+from jaxepi.engine.particles.perturbed import PRESETS, Cooling, Searcher
+from jaxepi.engine.particles.searches import Plan, searched
 from jaxepi.engine.starts import basins_of, scattered
 from jaxepi.errors import InputError, require_between, require_whole, unknown_name
+from jaxepi.infer.step_choice import choosing_its_step
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
-from jaxepi.progress import progress
+from jaxepi.problem.steps import places_of
 from jaxepi.random.seeds import Seed, SeedLike, as_seed, fold
 from jaxepi.results.base import Start
 from jaxepi.results.fits.stochastic_fit import StochasticFit
@@ -22,14 +25,17 @@ from jaxepi.results.records.provenance import provenance
 from jaxepi.runtime import in_parallel
 
 _CANDIDATES_PER_START = 4
+_PARTICLES = 1000
+_MOST_PARTICLES = 8000
 
 
+@choosing_its_step
 def if2(
     problem: Problem | Panel,
     *,
     preset: str | None = None,
     starts: int | Sequence[Start] = 8,
-    particles: int = 1000,
+    particles: int | None = None,
     iterations: int | None = None,
     perturbation: float | None = None,
     cooling: float | None = None,
@@ -41,15 +47,16 @@ def if2(
     """Maximise a stochastic model's likelihood by IF2 (Ionides et al. 2015). Priors are not used.
 
     Parameters that only set the initial state are perturbed only at t0. The winner, and the likelihood that is
-    reported, come from clean filters.
+    reported, come from clean filters. Unless `iterations` is given, the best searches then go on for up to six further
+    rounds, until they gain no more and two of them agree.
 
     Args:
         problem: A problem or a panel with a stochastic process. A panel's searches all begin at the start.
         preset: "scout" searches widely from dispersed starts. "refine" takes small steps, with every search
             beginning at the start. By default each search scouts and then refines.
         starts: The number of searches, or a list with each one's starting values.
-        particles: Particles in each filter.
-        iterations: Passes through the data in each preset, in place of 50.
+        particles: Particles in each filter. By default there are 1,000, and up to 8,000 if those prove too few.
+        iterations: Passes through the data in each preset, in place of 50, with no further rounds.
         perturbation: The sd by which a parameter wanders in the first pass, on its log or logit scale. Scouting
             uses 0.4 and refining 0.15; without a preset, this sets the first and scales the second.
         cooling: The fraction of the perturbation left after 50 iterations, in place of 0.5 and 0.1.
@@ -63,35 +70,23 @@ def if2(
     problem = problem.in_blocks(blocks)
     problem.require_estimates("if2")
     schedule = _schedule(preset, iterations, perturbation, cooling)
-    particles = require_whole("particles", particles, 2)
+    least = _PARTICLES if particles is None else require_whole("particles", particles, 2)
     replicates = require_whole("replicates", replicates, 2)
     root_seed = as_seed(seed)
+    fitting = MOST_NUMBERS * least // (8 * require_room(places_of(problem)[0], least, 8))
+    most = min(_MOST_PARTICLES, fitting) if particles is None else least
+    plan = Plan(schedule, iterations is None, least, most, replicates)
     if isinstance(problem, Panel):
-        return if2_panel(problem, schedule, starts, particles, replicates, start, seed)
-    require_room(problem, particles, 8)
+        return if2_panel(problem, plan, starts, start, seed)
     points = starting_positions(problem, starts, start)
     count = len(points)
-    searcher = Searcher(problem, particles)
+    searcher_with = functools.cache(functools.partial(Searcher, problem))
     if not isinstance(starts, Sequence) and preset != "refine":
-        points = _dispersed(searcher, points[0], count, fold(root_seed, 0))
+        points = _dispersed(searcher_with(least), points[0], count, fold(root_seed, 0))
 
-    with progress("Iterated filtering", count * sum(each.iterations for each in schedule)) as advance:
-
-        def search(index: int) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
-            means, perturbed = searcher.search(
-                points[index], schedule, fold(fold(root_seed, 1), index), advance=advance
-            )
-            return (
-                means,
-                perturbed,
-                log_mean_exp(searcher.log_likelihoods(settled(means), fold(fold(root_seed, 2), index), replicates)),
-            )
-
-        positions, perturbed, clean = map(np.array, zip(*in_parallel(search, range(count)), strict=True))
-
-    ends = settled(positions)
-    (logliks, errors) = clean.T
-    basins = _basins(searcher, ends, logliks, errors, fold(root_seed, 3), replicates)
+    found, particles, checks = searched(searcher_with, points, plan, (fold(root_seed, 1), fold(root_seed, 2)))
+    ends, logliks, errors = found.ends, found.logliks, found.errors
+    basins = _basins(searcher_with(particles), ends, logliks, errors, fold(root_seed, 3), replicates)
     columns = {"loglik": logliks, "loglik_se": errors, "basin": basins}
     table = {name: ("start", values) for name, values in columns.items()} | {
         "params": (("start", "parameter"), natural_values(problem.transform, ends))
@@ -103,17 +98,21 @@ def if2(
         "replicates": replicates,
         "schedule": [each._asdict() for each in schedule],
     }
-    return stochastic_fit(
-        problem,
-        ends[logliks.argmax()],
-        particles,
-        replicates,
-        fold(root_seed, 4),
-        provenance(problem, "if2", seed, **settings),
-        agreement(logliks, errors, basins),
-        starts=xr.Dataset(table, {"parameter": problem.transform.labels}),
-        traces=trace_group(problem, positions, perturbed),
-    )
+    facts = provenance(problem, "if2", seed, **settings)
+    checks += agreement(logliks, errors, basins)
+    groups = {
+        "starts": xr.Dataset(table, {"parameter": problem.transform.labels}),
+        "traces": trace_group(problem, found.positions, found.perturbed),
+    }
+
+    def fit_with(particles: int) -> StochasticFit:
+        best = ends[logliks.argmax()]
+        own = facts | {"particles": particles}
+        return stochastic_fit(problem, best, particles, replicates, fold(root_seed, 4), own, checks, **groups)
+
+    fit = fit_with(particles)
+    is_thin = any(check.name in ("effective_particles", "precision", "filtered_states") for check in fit.checks.failed)
+    return fit_with(most) if is_thin and particles < most else fit
 
 
 def _schedule(

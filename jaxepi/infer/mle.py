@@ -17,11 +17,13 @@ from jaxepi.engine.objective import (
     why_impossible,
 )
 from jaxepi.engine.optimise import Curvature, Optimum, curvature, maximise
+from jaxepi.engine.outliers import fit_checks
 from jaxepi.engine.placement import on_cpu_if_small
 from jaxepi.engine.starts import best_starts, scattered
-from jaxepi.engine.surrogate.check import POINTS, approximation_check
+from jaxepi.engine.surrogate.check import POINTS, approximation_verdict
 from jaxepi.errors import InputError, require_whole
 from jaxepi.infer.if2 import if2
+from jaxepi.infer.step_choice import choosing_its_step
 from jaxepi.infer.stochastic_mle import Settings, stochastic_mle
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Transform
@@ -36,11 +38,11 @@ from jaxepi.results.fits.troughs import trough_checks
 from jaxepi.results.records.provenance import provenance
 
 _CANDIDATES_PER_START = 12
-_SWARM = 1000
 _PASSES = 50
 _SAME_OPTIMUM = 0.01  # in log-likelihood
 
 
+@choosing_its_step
 def mle(
     problem: Problem | Panel,
     *,
@@ -67,8 +69,8 @@ def mle(
         seed: An int or a JAX key, for the scattered starts and the filters.
         particles: For a stochastic process, the particles in each filter. By default a pilot chooses.
         guided: For a stochastic process, whether the filters follow a guide. By default a pilot chooses.
-        blocks: For coupled places, their axis. The fit is then by `if2` on the block filter, with at most 50 of the
-            `iterations` in each of its two stages.
+        blocks: For coupled places, their axis. The fit is then by `if2` on the block filter. Up to 50
+            `iterations` set the passes in each of its two stages.
     """
     problem = problem.in_blocks(blocks)
     problem.require_estimates("mle")
@@ -79,8 +81,8 @@ def mle(
         problem.require_stochastic("mle")
         settings = Settings.checked(problem, starts, iterations, particles, guided)
         if problem.structure.opaque or (isinstance(problem, Problem) and problem.blocks):
-            passes = min(iterations, _PASSES)
-            return if2(problem, starts=starts, particles=particles or _SWARM, iterations=passes, start=start, seed=seed)
+            passes = iterations if iterations <= _PASSES else None
+            return if2(problem, starts=starts, particles=particles, iterations=passes, start=start, seed=seed)
         facts = provenance(problem, "mle", seed, **settings._asdict())
         return stochastic_mle(problem, starting_position(problem, transform, start), settings, as_seed(seed), facts)
     problem.require_deterministic("mle")
@@ -107,6 +109,7 @@ def _exact_mle(problem: Problem | Panel, starts: int, iterations: int, start: St
 
         optima = each_remembered(("climbs", objective, points, iterations), climb, len(points), advance)
         best, shape = polish(surface, max(optima, key=lambda optimum: optimum.value), iterations)
+        optima = _finished(surface, optima, best, shape, iterations)
 
     check_gradient(surface, best.position, transform)
     params = constrain(transform, best.position)
@@ -126,9 +129,15 @@ def _exact_mle(problem: Problem | Panel, starts: int, iterations: int, start: St
     facts = provenance(problem, "mle", seed, starts=starts, iterations=iterations)
     facts |= {"loglik": best.value, "failed_solves": sum(each.failures for each in optima)}
     checks = [*_checks(best, shape, optima, starts, transform), *trough_checks(problem, groups["paths"])]
+    checks += fit_checks(problem, [(params, run.seen)], as_seed(seed))
     if problem.is_approximate:
         plausible = best.position + generator.standard_normal((POINTS, best.position.size)) @ shape.root.T
-        checks.append(approximation_check(problem, constrain(transform, plausible), as_seed(seed)))
+        check, facts["approximation_failed"] = approximation_verdict(
+            problem, constrain(transform, plausible), as_seed(seed)
+        )
+        checks.append(check)
+        if facts["approximation_failed"]:
+            groups |= estimate_groups(problem, best.position, None)
     return Fit(groups, facts, checks, problem)  # type: ignore[arg-type]
 
 
@@ -136,6 +145,16 @@ def polish(surface: Surface, optimum: Optimum, iterations: int) -> tuple[Optimum
     """Finish a climb in the coordinates that make its summit round, and measure the curvature there."""
     optimum = maximise(surface, optimum.position, curvature(surface, optimum.position).root, iterations)
     return optimum, curvature(surface, optimum.position)
+
+
+def _finished(
+    surface: Surface, optima: list[Optimum], best: Optimum, shape: Curvature, iterations: int
+) -> list[Optimum]:
+    """If the polish left the climbs behind, the highest two go on as it did, to show whether they share its summit."""
+    order = np.argsort([-each.value for each in optima])[:2]
+    short = [at for at in order if best.value - optima[at].value >= _SAME_OPTIMUM]
+    further = {at: maximise(surface, optima[at].position, shape.root, iterations) for at in short}
+    return [further[at]._replace(failures=each.failures) if at in further else each for at, each in enumerate(optima)]
 
 
 def _checks(best: Optimum, shape: Curvature, optima: list[Optimum], starts: int, transform: Transform) -> list[Check]:

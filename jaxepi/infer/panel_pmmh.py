@@ -1,14 +1,17 @@
 """`pmmh` for a panel."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.aliases import Facts, PyTree
 from jaxepi.engine.chains import Lengths, run_chains
 from jaxepi.engine.draws import posterior_of
 from jaxepi.engine.objective import constrain
+from jaxepi.engine.outliers import fit_checks, spread_draws
 from jaxepi.engine.particles.filter import require_room
 from jaxepi.engine.particles.pilot import require_started
 from jaxepi.engine.particles.places import Places, PlacesState, Proposals, places_step, retuned_places
@@ -29,7 +32,8 @@ def panel_pmmh(
     guided: bool | None,
     start: Start,
     seed: Seed,
-    facts: dict[str, object],
+    facts: Facts,
+    is_enough: Callable[[PyTree], bool] | None,
 ) -> Posterior:
     """The exact posterior of a stochastic panel, whose parameters may be shared, pooled or each place's own."""
     places, proposals, mode, variance = places_pilot(panel, particles, guided, start)
@@ -40,10 +44,15 @@ def panel_pmmh(
     ]
     require_room(panel.first, places.particles)
     retune = functools.partial(retuned_places, places.columns)
-    _, records = run_chains("Sampling by PMMH", places_step, retune, places, states, fold(seed, 2), lengths, 25)
+    _, records = run_chains(
+        "Sampling by PMMH", places_step, retune, places, states, fold(seed, 2), lengths, 25, is_enough
+    )
+    lengths = lengths._replace(draws=records["position"].shape[1])
+    facts = facts | {"settings": facts["settings"] | lengths._asdict()}
 
     require_started(records["log_likelihood_estimate"])
-    positions = _in_coordinates_of(panel.prior.transform, constrain(panel.transform, records["position"]))
+    params = constrain(panel.transform, records["position"])
+    positions = _in_coordinates_of(panel.prior.transform, params)
     moves = records["moves"]
     statistics = {
         "log_likelihood_estimate": records["log_likelihood_estimate"].sum(-1),
@@ -51,6 +60,7 @@ def panel_pmmh(
     }
     by_walker = np.moveaxis(moves.accepted, 1, -1).reshape(-1, lengths.draws)
     checks = [*chain_checks(by_walker, places.particles, variance), fault_check(moves)]
+    checks += fit_checks(panel, spread_draws(params, records["seen"]), fold(seed, 4))
     strength = 0.0 if places.guidance is None else float(places.guidance.strength)
     facts = facts | {"particles": places.particles, "loglik_variance": variance, "guide_strength": strength}
     predicted = predictions(panel, positions, records["seen"], fold(seed, 3))

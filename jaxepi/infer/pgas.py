@@ -18,6 +18,7 @@ from jaxepi.engine.particles.roles import initial_state_roles
 from jaxepi.engine.particles.steering import can_guide
 from jaxepi.engine.surrogate.pilot import is_large, surrogate_pilot
 from jaxepi.errors import InputError, require_whole
+from jaxepi.infer.step_choice import choosing_its_step
 from jaxepi.problem.problem import Problem
 from jaxepi.random.seeds import SeedLike, as_seed, fold
 from jaxepi.results.base import Start
@@ -26,6 +27,7 @@ from jaxepi.results.posteriors.posterior import RENEWAL_WANTED, Posterior
 from jaxepi.results.records.provenance import provenance
 
 
+@choosing_its_step
 def pgas(
     problem: Problem,
     chains: int = 4,

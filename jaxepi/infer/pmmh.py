@@ -14,13 +14,14 @@ from jaxepi.engine.checkpoints import remembered
 from jaxepi.engine.particles.filter import require_room
 from jaxepi.engine.particles.marginal import Current, Target, marginal_move
 from jaxepi.engine.particles.pilot import run_pilot
-from jaxepi.engine.particles.posterior import chain_checks, draw_record, particle_posterior
+from jaxepi.engine.particles.posterior import chain_checks, draw_record, has_converged, particle_posterior
 from jaxepi.engine.particles.proposal import Proposal
 from jaxepi.engine.particles.steering import can_guide
 from jaxepi.engine.surrogate.pilot import is_large, surrogate_pilot
 from jaxepi.engine.surrogate.screening import Screen, Screened, retuned, screened_step
 from jaxepi.errors import InputError, require_whole
 from jaxepi.infer.panel_pmmh import panel_pmmh
+from jaxepi.infer.step_choice import choosing_its_step
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 from jaxepi.process.moments import Moments
@@ -29,12 +30,15 @@ from jaxepi.results.base import Start
 from jaxepi.results.posteriors.posterior import Posterior
 from jaxepi.results.records.provenance import provenance
 
+_FIRST_DRAWS = 2000
 
+
+@choosing_its_step
 def pmmh(
     problem: Problem | Panel,
     chains: int = 4,
     warmup: int = 500,
-    draws: int = 2000,
+    draws: int | None = None,
     seed: SeedLike = 0,
     *,
     particles: int | None = None,
@@ -51,7 +55,8 @@ def pmmh(
             filter, given the shared parameters and the pooling.
         chains: The number of chains.
         warmup: Steps of each chain spent on tuning, and then discarded.
-        draws: Steps of each chain that are kept.
+        draws: Steps of each chain that are kept. By default there are 2,000, which are doubled until the chains pass
+            their checks of convergence, up to 16,000.
         seed: An int or a JAX key.
         particles: Particles in each filter. By default, enough for a log-likelihood variance of about 1.4 at
             the posterior's centre, or 0.9 if it is `screened`, and at least 64.
@@ -63,7 +68,8 @@ def pmmh(
     """
     problem.require_stochastic("pmmh")
     problem.require_estimates("pmmh")
-    lengths = Lengths.checked(chains, warmup, draws)
+    lengths = Lengths.checked(chains, warmup, _FIRST_DRAWS if draws is None else draws)
+    is_enough = has_converged if draws is None else None
     prior = problem.prior
     root_seed = as_seed(seed)
     particles = None if particles is None else require_whole("particles", particles)
@@ -77,7 +83,7 @@ def pmmh(
         if screened:
             raise InputError("`screened` is for one problem. Leave it out for a panel.")
         facts = provenance(problem, "pmmh", seed, **lengths._asdict(), particles=particles, guided=guided)
-        return panel_pmmh(problem, lengths, particles, guided, start, root_seed, facts)
+        return panel_pmmh(problem, lengths, particles, guided, start, root_seed, facts, is_enough)
     rows = len(problem.space.grid)
     require_room(problem, particles or 1, rows)
     arguments = (problem, particles, guided, start, fold(root_seed, 0), rows)
@@ -97,7 +103,10 @@ def pmmh(
         sampled = Screen(target, place.terms_at)
         states = [Screened.starting(each, pilot.proposal, place) for each in currents]
     require_room(problem, pilot.particles)
-    _, records = run_chains("Sampling by PMMH", step, retune, sampled, states, fold(root_seed, 2), lengths, 25)
+    _, records = run_chains(
+        "Sampling by PMMH", step, retune, sampled, states, fold(root_seed, 2), lengths, 25, is_enough
+    )
+    lengths = lengths._replace(draws=records["position"].shape[1])
 
     settings = {"particles": particles, "guided": guided, "screened": bool(found)}
     facts = provenance(problem, "pmmh", seed, **lengths._asdict(), **settings)

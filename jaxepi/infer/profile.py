@@ -16,12 +16,14 @@ from jaxepi.engine.particles.perturbed import Searcher
 from jaxepi.engine.placement import on_cpu_if_small
 from jaxepi.engine.quantities import Quantity, quantity_of
 from jaxepi.engine.region import region
+from jaxepi.engine.surrogate.parabola import Parabola
 from jaxepi.engine.surrogate.profile import corrected_profile
 from jaxepi.engine.surrogate.surrogate import Surrogate
 from jaxepi.errors import ComputationError, InputError, require_between, require_whole
 from jaxepi.infer.least_squares import maximised
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.steps import places_of
 from jaxepi.progress import progress
 from jaxepi.random.seeds import SeedLike, as_seed
 from jaxepi.results.checks import Check
@@ -52,8 +54,8 @@ def profile(  # type: ignore[misc]
     """A confidence interval, or a joint region, from the profile likelihood and Wilks's χ² cut-off.
 
     After a stochastic `mle` it walks the corrected approximation, and runs filters around the interval's ends. After
-    `if2` or `gradient_mle`, a parameter's points are IF2 searches. Either interval is for the exact likelihood, and is
-    widened for Monte Carlo error (Ionides et al. 2017).
+    `if2` or `gradient_mle`, or if the filters contradict the approximation, a parameter's points are IF2 searches.
+    Either interval is for the exact likelihood, and is widened for Monte Carlo error (Ionides et al. 2017).
 
     Args:
         fit: The result of `mle`, `least_squares`, `if2` or `gradient_mle`.
@@ -73,6 +75,10 @@ def profile(  # type: ignore[misc]
     problem = fit.problem
     level = require_between("level", level, 0, 1)
     target, *other = targets_of(problem, quantity)
+    if problem.is_approximate and fit.facts.get("approximation_failed"):
+        raise ComputationError(
+            "This fit's approximation failed its check, so it gives no interval. Fit `problem.exact`."
+        )
     if other:
         slices = require_whole("points", points, 8)
         with on_cpu_if_small(problem, slices):
@@ -82,13 +88,23 @@ def profile(  # type: ignore[misc]
             return _exact_profile(fit, target, level)
     points = require_whole("points", points, 8)
     particles = None if particles is None else require_whole("particles", particles, 2)
-    if not target.is_coordinate and (problem.structure.opaque or fit.facts.get("approximate")):
+    facts = fit.facts
+    can_search = target.is_coordinate and not isinstance(problem, Panel)
+    if not target.is_coordinate and (problem.structure.opaque or facts.get("approximate")):
         raise InputError("With `blocks`, or a model that takes a key, only an estimated parameter can be profiled.")
-    follows_moments = fit.facts["method"] == "mle" and not fit.facts["by_particles"]
-    if follows_moments or not target.is_coordinate or isinstance(problem, Panel):
-        return _corrected_profile(fit, target, level, particles, seed)
-    return _monte_carlo_profile(
-        fit, target, level, points, particles or fit.facts["settings"]["particles"] or 1000, seed
+    has_failed = facts.get("approximation_failed", facts.get("by_particles"))
+    may_correct = not has_failed and (facts["method"] == "mle" or not can_search)
+    if may_correct and (corrected := _corrected_profile(fit, target, level, particles, seed)):
+        return corrected
+    if can_search:
+        return _monte_carlo_profile(
+            fit, target, level, points, particles or facts["settings"]["particles"] or 1000, seed
+        )
+    if has_failed and "curvature" in fit.tree:
+        return _parabolic_profile(fit, target, level)
+    raise ComputationError(
+        f"The approximation that a profile of {target.name} would walk on fails here, and searches by IF2 can profile "
+        "only an estimated parameter of one problem. Use `pmmh` for its interval."
     )
 
 
@@ -136,9 +152,14 @@ def _natural(target: Quantity, values: Sequence[float] | np.ndarray) -> list[flo
 
 
 def _exact_profile(fit: Fit, target: Quantity, level: float) -> Profile:
-    problem = fit.problem
-    drop = chi2.ppf(level, 1) / 2
     position, (climber,) = _climbers(fit, [target])
+    return _walked(fit, climber, position, level)
+
+
+def _walked(fit: Fit, climber: Climber, position: np.ndarray, level: float) -> Profile:
+    problem = fit.problem
+    target = climber.target
+    drop = chi2.ppf(level, 1) / 2
     top = ProfilePoint(position, target.at_estimate(position), climber.surface(position)[0])
     with progress(f"Profiling {target.name}", 2) as advance:
 
@@ -158,15 +179,23 @@ def _exact_profile(fit: Fit, target: Quantity, level: float) -> Profile:
     )
 
 
-def _corrected_profile(fit: Fit, target: Quantity, level: float, particles: int | None, seed: SeedLike) -> Profile:
+def _corrected_profile(
+    fit: Fit, target: Quantity, level: float, particles: int | None, seed: SeedLike
+) -> Profile | None:
+    """None if the approximation cannot serve."""
     problem = fit.problem
+    try:
+        for place in places_of(problem):
+            place.require_smooth_estimates()
+    except InputError:
+        return None
     position = starting_position(problem, problem.transform, fit)
     settings = fit.facts["settings"]
     surrogate = Surrogate.of(problem)
     surrogate.choose_filters(position, particles or settings["particles"], settings.get("guided"))
     walk = corrected_profile(surrogate, position, target, chi2.ppf(level, 1) / 2, as_seed(seed))
     if walk is None:
-        raise ComputationError("Most filters near the estimates lost all their particles. Use more `particles`.")
+        return None
     precise = Check(
         "monte_carlo_error",
         walk.error <= 0.5 and walk.is_steady,
@@ -179,6 +208,18 @@ def _corrected_profile(fit: Fit, target: Quantity, level: float, particles: int 
     facts = provenance(problem, "profile", seed, particles=particles)
     facts |= {"level": level, "cutoff": walk.top.loglik - walk.drop}
     return _profile_of(fit, target, positions, logliks, walk.top.value, walk.ends, facts, checks)
+
+
+def _parabolic_profile(fit: Fit, target: Quantity, level: float) -> Profile:
+    """On the parabola that the fit's filters followed."""
+    position = starting_position(fit.problem, fit.problem.transform, fit)
+    parabola = Parabola(position, fit.tree["curvature"]["root"].to_numpy())
+
+    def surface(position: np.ndarray) -> tuple[float, np.ndarray]:
+        height, slope = parabola.surface(position)
+        return fit.loglik + height, slope
+
+    return _walked(fit, Climber(surface, target, parabola.root), position, level)
 
 
 def _monte_carlo_profile(

@@ -8,6 +8,7 @@ from jaxepi.engine.particles.guide import Guidance
 from jaxepi.engine.particles.steering import guidance_for
 from jaxepi.errors import InputError, require_whole
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.steps import longest_step_taken
 from jaxepi.process.base import SteppedProcess
 from jaxepi.random.seeds import SeedLike, as_seed, fold
 from jaxepi.results.checks import Check
@@ -35,8 +36,7 @@ def check_step_size(
         raise InputError(f"{type(problem.process).__name__} has no step to check. ChainBinomial and TauLeap do.")
     particles = require_whole("particles", particles)
     replicates = require_whole("replicates", replicates, 3)
-    intervals = problem.space.grid.intervals
-    sizes = min(float(problem.space.process.dt), float(np.max(intervals.end - intervals.start))) / np.array([1, 2, 4])
+    sizes = longest_step_taken(problem) / np.array([1, 2, 4])
     require_room(problem, particles, 8)
     chosen = guidance_for(problem, particles, None)
 

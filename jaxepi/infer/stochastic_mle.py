@@ -10,12 +10,14 @@ from jaxepi.aliases import Facts
 from jaxepi.engine.estimates import estimate_groups
 from jaxepi.engine.objective import check_gradient, constrain, natural_values
 from jaxepi.engine.optimise import Curvature, scale_of
+from jaxepi.engine.outliers import LEVEL
 from jaxepi.engine.particles.estimate import trace_group
 from jaxepi.engine.particles.filter import Filters, filtered_at, require_room
 from jaxepi.engine.particles.panel import everywhere, filtered_places
 from jaxepi.engine.particles.perturbed import PRESETS, Searcher, settled
 from jaxepi.engine.particles.steering import can_guide, compile_filters
 from jaxepi.engine.surrogate import search
+from jaxepi.engine.surrogate.parabola import parabola_by_filters
 from jaxepi.engine.surrogate.place import Place
 from jaxepi.engine.surrogate.search import Course, Summits
 from jaxepi.engine.surrogate.surrogate import Surrogate, modest_root
@@ -60,6 +62,7 @@ class _Found(NamedTuple):
     summits: Summits
     course: Course
     by_particles: bool
+    informations: list[np.ndarray]  # each place's negative Hessian, which is NaN where nothing trustworthy gives it
 
 
 def stochastic_mle(
@@ -83,15 +86,16 @@ def stochastic_mle(
             found = _search(surrogate, first, settings, fold(seed, 1), lambda done: advance(done * len(places)))
             checks = _search_checks(found, len(places))
         position = found.course.positions[-1]
-        shape = _shape(surrogate, position)
+        shape, is_unknown = _shape(surrogate, position, found.informations)
         params = constrain(problem.transform, position)
         filters = [_final_filters(place, settings.particles) for place in places]
         facts = facts | {"particles": [each.particles for each in filters], "by_particles": found.by_particles}
+        facts["approximation_failed"] = found.by_particles or bool(is_unknown.any())
         if isinstance(problem, Panel):
             filtered: Any = filtered_places(problem, params, filters, fold(seed, 0), facts)
         else:
             particles, replicates, guidance = filters[0]
-            filtered = filtered_at(problem, params, particles, replicates, fold(seed, 0), facts, guidance)
+            filtered = filtered_at(problem, params, particles, replicates, fold(seed, 0), facts, guidance, LEVEL)
         advance(len(places))
 
     summits = found.summits
@@ -101,13 +105,14 @@ def stochastic_mle(
         "params": (("start", "parameter"), natural_values(problem.transform, summits.positions)),
     }
     groups = {name: each.to_dataset() for name, each in filtered.tree.children.items()}
-    groups |= estimate_groups(problem, position, shape)
-    groups["curvature"] = xr.Dataset({"root": (("coordinate", "direction"), shape.root)})
+    groups |= estimate_groups(problem, position, shape._replace(flat=shape.flat | is_unknown))
+    if not is_unknown.any():
+        groups["curvature"] = xr.Dataset({"root": (("coordinate", "direction"), shape.root)})
     groups["starts"] = xr.Dataset(ends, {"parameter": problem.transform.labels})
     groups["traces"] = trace_group(problem, found.course.positions[None], found.course.values[None])
     # The fit's states are only drawn, so a few thin rows are no reason to distrust it.
     checks += [
-        _identifiable(problem, shape),
+        *([] if is_unknown.all() else [_identifiable(problem, shape)]),
         *(each for each in filtered.checks if each.name != "filtered_states"),
     ]
     return StochasticFit(groups, filtered.facts, checks, problem)  # type: ignore[arg-type]
@@ -120,8 +125,7 @@ def _search(
     place, own = surrogate.parts(first)[0]
     with compiling_meanwhile(lambda: compile_filters(place.space_at(own), settings.guided)):
         summits = search.summits_of(surrogate, first, settings.starts, settings.iterations, fold(seed, 0), advance)
-        is_alone = len(surrogate.places) == 1
-        is_smooth = is_alone and _passes(place.problem.require_smooth_estimates)
+        is_smooth = all(_passes(each.problem.require_smooth_estimates) for each in surrogate.places)
     course = Course(first[None], np.full(1, np.nan), np.inf)
     if summits is None:
         summits = Summits(first[None], np.full(1, -np.inf), np.zeros(1, int))
@@ -131,19 +135,23 @@ def _search(
         best = summits.positions[search.best_in_truth(surrogate, summits, fold(seed, 1))]
         top = search.released(surrogate, best, settings.iterations, surrogate.root(best))
         course = search.correct(surrogate, top, settings.iterations, fold(seed, 2), lambda done: advance(2 * done))
-    if not is_alone or (is_smooth and _is_trusted(place, course)):
-        return _Found(summits, course, False)
-    return _by_particles(surrogate, first, _Found(summits, course, False), fold(seed, 3))
+    last = course.positions[-1]
+    if is_smooth and _is_trusted(surrogate, course):
+        return _Found(summits, course, False, surrogate.informations(last))
+    found = _Found(summits, course, False, [np.full((own.size,) * 2, np.nan) for _, own in surrogate.parts(last)])
+    return _by_particles(surrogate, first, found, fold(seed, 3)) if len(surrogate.places) == 1 else found
 
 
-def _is_trusted(place: Place, course: Course) -> bool:
+def _is_trusted(surrogate: Surrogate, course: Course) -> bool:
     """Whether the correction settled, where most filters survive, on a surface whose gradient sees all its slope."""
-    if course.shortfall >= 4 * search.SETTLED or place.lost > _MOST_LOST:
+    places = surrogate.places
+    if course.shortfall >= 4 * search.SETTLED * len(places) or max(each.lost for each in places) > _MOST_LOST:
         return False
-    return _passes(lambda: check_gradient(place.corrected, course.positions[-1], place.transform))
+    parts = surrogate.parts(course.positions[-1])
+    return _passes(lambda: [check_gradient(place.corrected, own, place.transform) for place, own in parts])
 
 
-def _passes(check: Callable[[], None]) -> bool:
+def _passes(check: Callable[[], object]) -> bool:
     try:
         check()
     except InputError:
@@ -152,7 +160,10 @@ def _passes(check: Callable[[], None]) -> bool:
 
 
 def _by_particles(surrogate: Surrogate, first: np.ndarray, found: _Found, seed: Seed) -> _Found:
-    """Where the approximation failed, IF2 goes on from its answer and from the start. Filters judge all three."""
+    """Where the approximation failed, IF2 goes on from its answer and from the start. Filters judge all three.
+
+    If they then follow a parabola, that gives the standard errors, and its summit is the estimate.
+    """
     (place,) = surrogate.places
     searcher = Searcher(place.problem, _SWARM)
     last = found.course.positions[-1]
@@ -163,8 +174,11 @@ def _by_particles(surrogate: Surrogate, first: np.ndarray, found: _Found, seed: 
     second = np.sort(heights)[-2]
     # Independent searches that end at one height vouch for each other.
     shortfall = heights[best] - second if np.isfinite(second) else np.inf
-    positions = np.vstack([found.course.positions, ends[best]])
-    return _Found(found.summits, Course(positions, np.append(found.course.values, heights[best]), shortfall), True)
+    top, informations = ends[best], found.informations
+    if parabola := parabola_by_filters(place, top, fold(seed, 5)):
+        top, informations = parabola.summit, [np.linalg.inv(parabola.root @ parabola.root.T)]
+    course = Course(np.vstack([found.course.positions, top]), np.append(found.course.values, heights[best]), shortfall)
+    return _Found(found.summits, course, True, informations)
 
 
 def _gathered(surrogate: Surrogate, searches: list[_Found]) -> _Found:
@@ -192,14 +206,20 @@ def _gathered(surrogate: Surrogate, searches: list[_Found]) -> _Found:
             sum(each.shortfall for each in courses),
         ),
         any(each.by_particles for each in searches),
+        [own for each in searches for own in each.informations],
     )
 
 
-def _shape(surrogate: Surrogate, position: np.ndarray) -> Curvature:
-    """The curvature, in which a flat direction is merely very wide, so that it spoils only what lies along it."""
+def _shape(surrogate: Surrogate, position: np.ndarray, informations: list[np.ndarray]) -> tuple[Curvature, np.ndarray]:
+    """The curvature, and the coordinates in which it is unknown.
+
+    A flat direction is merely very wide, so that it spoils only what lies along it.
+    """
     scale = scale_of(position)
-    root = modest_root(surrogate.joined(surrogate.informations(position)), _WIDEST * scale)
-    return Curvature(root, root @ root.T, np.linalg.norm(root, axis=1) > _LOOSE * scale)
+    information = surrogate.joined(informations)
+    is_unknown = np.isnan(information).any(1)
+    root = modest_root(np.nan_to_num(information), _WIDEST * scale)
+    return Curvature(root, root @ root.T, (np.linalg.norm(root, axis=1) > _LOOSE * scale) & ~is_unknown), is_unknown
 
 
 def _final_filters(place: Place, particles: int | None) -> Filters:
@@ -216,16 +236,18 @@ def _search_checks(found: _Found, places: int = 1) -> list[Check]:
         detail = f"The approximation failed, so IF2 finished. The best two searches differ by {shortfall:.2g}"
     else:
         detail = f"The exact maximum is likely to lie {shortfall:.2g} higher"
-    checks = [
-        Check(
-            "converged",
-            shortfall < limit,
-            f"{detail} (limit {limit:g}).",
-            "Fit again from this fit, with more `particles`.",
-        )
-    ]
+    detail += f" (limit {limit:g})."
+    remedy = "Fit again from this fit, with more `particles`."
+    is_unknown = any(np.isnan(each).any() for each in found.informations)
+    is_stranded = is_unknown and not found.by_particles
+    if is_stranded:
+        detail = "The approximation failed, and places that share parameters have no other search."
+        remedy = "Go on with `if2`, or use `pmmh`, which gives intervals too."
+    elif is_unknown:
+        detail += " The filters follow no parabola, so there are no standard errors: use `profile`."
+    checks = [Check("converged", shortfall < limit and not is_stranded, detail, remedy)]
     values, basins = found.summits[1:]
-    if len(values) > 1:
+    if len(values) > 1 and not found.by_particles:
         agreeing = int(np.sum((basins == 0) & (values > values.max() - 2 * places)))
         detail = f"{agreeing} of {len(values)} starts reached the approximation's maximum."
         checks.append(

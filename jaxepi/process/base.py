@@ -176,6 +176,10 @@ LOG_WEIGHT = "/log weight"
 """The entry among a steered move's counts that sums its steps' log weights. No flow can have this name."""
 
 
+class DefaultStep(float):
+    """A step that the user did not give, which a fit may shorten."""
+
+
 class SteppedProcess(StochasticProcess):
     """A process that moves in steps of at most `dt`, over each of which any latent field is held.
 
@@ -187,7 +191,8 @@ class SteppedProcess(StochasticProcess):
     trigger_lag: ClassVar[float] = 0.5
 
     def __check_init__(self) -> None:
-        require_above_zero("`dt`", self.dt)
+        if self.dt is not None:
+            require_above_zero("`dt`", self.dt)
 
     def steps(self, length: float | Array) -> Array:
         """The number of steps in an interval of this length."""

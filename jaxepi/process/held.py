@@ -33,6 +33,8 @@ from jaxepi.random.seeds import Seed
 from jaxepi.runtime import compiled
 
 _STEP_OF_FASTEST = 0.3  # the longest default step, over the time that the fastest flow takes
+_LEAPS = 4  # in such a step, since a leap's error is of first order
+_FEWEST_LEAPS = 64  # in a whole run, whose rates may be slow only at the start
 _MOST_HAZARD = 0.75  # of leaving a compartment in one step, up to which the step's limit costs under 0.1%
 
 
@@ -91,7 +93,11 @@ class HeldEvents(SteppedProcess):
 
 
 def with_steps(process: Process, model: Model, structure: Structure, start: float, end: float) -> Process:
-    """The process that runs a model from `start` to `end`: the user's, in steps if the model's chance needs them."""
+    """The process that runs a model from `start` to `end`: the user's, with a default step if it needs one."""
+    if isinstance(process, Leaping) and process.dt is None:
+        return with_arrays(
+            process.replace(dt=min(_default_step(model, start, end) / _LEAPS, _longest_leap(end - start)))
+        )
     if isinstance(process, ODE) and structure.chance:
         if not isinstance(process.solver, diffrax.Tsit5):
             raise InputError(
@@ -130,6 +136,10 @@ def _default_step(model: Model, start: float, end: float) -> float:
     if not 0 < fastest < np.inf:
         return max(end - start, 1e-9)
     return float(2 ** np.floor(np.log2(_STEP_OF_FASTEST / fastest)))
+
+
+def _longest_leap(period: float) -> float:
+    return float(2 ** np.floor(np.log2(max(period, 1e-9) / _FEWEST_LEAPS)))
 
 
 def _checked_step(dt: Array | None, model: Model, start: float, end: float) -> float:

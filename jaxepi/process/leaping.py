@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.aliases import PyTree
-from jaxepi.model.fields import with_fields
+from jaxepi.model.fields import Positive, with_fields
 from jaxepi.model.model import Compartments, Flow, Model, settled
 from jaxepi.model.routes import current_flows, transfer
 from jaxepi.process.base import LOG_WEIGHT, Move, Step, SteppedProcess
@@ -19,6 +19,8 @@ from jaxepi.random.seeds import Seed
 
 class Leaping(SteppedProcess):
     """A process that holds the rates fixed over each step, and draws the counts from them."""
+
+    dt: Positive | None = None
 
     @abc.abstractmethod
     def draw(self, flows: dict[str, Flow], compartments: Compartments, dt: Array, seed: Seed) -> Step:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError
+from jaxepi.model.fields import require_above_zero
 from jaxepi.model.markov import markov_step
 from jaxepi.model.model import Compartments, Counts, Model, settled
 from jaxepi.process.base import Move, Step, SteppedProcess
@@ -31,6 +32,9 @@ class Markov(SteppedProcess):
     """
 
     has_whole_people: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        require_above_zero("`dt`", self.dt)
 
     def check_grid(self, model: Model, grid: Grid) -> None:
         """Refuse steps of another length than `dt` for a model in discrete time, whose step ignores its length."""

@@ -21,9 +21,9 @@ from jaxepi.model.matching import model_in_arrays
 from jaxepi.model.model import Model, settled
 from jaxepi.model.start import initial_state
 from jaxepi.model.structure import Structure, structure_of
-from jaxepi.process.base import Move, Process, StochasticProcess
+from jaxepi.process.base import DefaultStep, Move, Process, SteppedProcess, StochasticProcess
 from jaxepi.process.grid import Grid, rounding_slack
-from jaxepi.process.held import HeldEvents, HeldODE, with_jumps, with_steps
+from jaxepi.process.held import with_jumps, with_steps
 from jaxepi.process.markov import Markov
 from jaxepi.process.moments import Moments
 from jaxepi.process.ode import ODE
@@ -173,7 +173,9 @@ def with_chosen_step(process: Process, running: Process) -> Process:
     """The user's process with any step that `prepare` chose for it, so that other parameter values keep that step."""
     if isinstance(process, Moments) and isinstance(running, Moments):
         return process.replace(process=with_chosen_step(process.process, running.process))
-    return process.replace(dt=float(running.dt)) if isinstance(running, HeldODE | HeldEvents) else process
+    if isinstance(running, SteppedProcess) and vars(process)["dt"] is None:
+        return process.replace(dt=DefaultStep(running.dt))
+    return process
 
 
 def _check_kind(model: Model, process: Process) -> None:

@@ -24,7 +24,7 @@ class TauLeap(Leaping):
     and again after any jump within it.
 
     Attributes:
-        dt: The longest step, in model time.
+        dt: The longest step, in model time. Without it, a fit chooses one at which its estimates have settled.
     """
 
     def draw(self, flows: dict[str, Flow], compartments: Compartments, dt: Array, seed: Seed) -> Step:

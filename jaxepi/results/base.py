@@ -153,6 +153,7 @@ def load(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Resu
     if problem is not None:
         from jaxepi.results.records.origin import require_same_problem
 
+        problem = as_fitted(problem, stored.facts)
         require_same_problem(stored, problem, str(path))
         if stored.facts.get("method") == "particle_filter":  # whose problem holds the values that were filtered
             problem = problem.with_params(stored.facts.get("params", {}))
@@ -180,7 +181,14 @@ def as_bytes(result: Result) -> bytes:
 
 def attached(result: Result, problem: "Problem") -> Result:
     """A stored result with its problem, for a caller that has made sure that it is the right one."""
-    return type(result)(result._groups, result._facts, result.checks, problem)
+    return type(result)(result._groups, result._facts, result.checks, as_fitted(problem, result._facts))
+
+
+def as_fitted(problem: "Problem", facts: Facts) -> "Problem":
+    """A problem whose step was left open, with the one that a result of it chose."""
+    from jaxepi.problem.steps import with_step
+
+    return with_step(problem, facts["dt"]) if facts.get("dt") and hasattr(problem, "space") else problem
 
 
 def _with_origin(result: Kind, origin: Facts | None) -> Kind:

@@ -50,7 +50,7 @@ def _pieces(value: object, within: tuple[int, ...]) -> Iterator[bytes]:
         yield f"{value.dtype}{value.shape}".encode()
         yield np.asarray(value).tobytes()
     elif isinstance(value, _PLAIN):
-        yield repr(value).encode()
+        yield f"{type(value).__name__} {value!r}".encode()
     elif id(value) in within:
         yield f"cycle {within.index(id(value))}".encode()
     else:

@@ -59,12 +59,13 @@ class Rehearsed(BaseException):
 @contextlib.contextmanager
 def rehearsal() -> Iterator[None]:
     """Run a method only as far as its first kernel. It checks all its arguments before that."""
+    outer = this_thread.rehearsing
     this_thread.rehearsing = True
     try:
         with contextlib.suppress(Rehearsed):
             yield
     finally:
-        this_thread.rehearsing = False
+        this_thread.rehearsing = outer
 
 
 def stop_if_unwanted() -> None:

@@ -36,13 +36,17 @@ Summary = Callable[[PyTree], PyTree]
 
 
 class Rows(NamedTuple):
-    """What a filter records at each row. `states` and `means` hold particles, and later their quantiles."""
+    """What a filter records at each row. `states` and `means` hold particles, and later their quantiles.
+
+    `seen` is what the streams see of one particle, given the row's data.
+    """
 
     info: FilterInfo
     fault: Fault
     expected: dict[str, Array]
     states: dict[str, Array]
     means: dict[str, Array]
+    seen: dict[str, Array]
 
 
 def block_filter(space: StateSpace, cloud: Cloud, seed: Seed, quantiles: bool) -> tuple[Callable[..., PyTree], int]:
@@ -139,6 +143,7 @@ def _recorded(space: StateSpace, row: Array, cloud: Cloud, outcome: Fates, ances
         expected,
         cloud.compartments,
         space.descended(means, ancestors, True),
+        jax.tree.map(lambda each: each[len(each) // 2], space.descended(outcome.seen, ancestors, True)),
     )
 
 

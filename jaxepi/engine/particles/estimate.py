@@ -8,6 +8,7 @@ import xarray as xr
 from jaxepi.aliases import Facts
 from jaxepi.engine.estimates import estimate_groups
 from jaxepi.engine.objective import constrain, natural_values
+from jaxepi.engine.outliers import LEVEL
 from jaxepi.engine.particles.filter import filtered_at
 from jaxepi.engine.particles.steering import guidance_at
 from jaxepi.problem.panel import Panel
@@ -32,7 +33,7 @@ def stochastic_fit(
     """The fit at `position`. Its filters played no part in choosing it, so picking a winner cannot inflate it."""
     params = constrain(problem.transform, position)
     guidance = guidance_at(problem.space.with_params(params), particles)
-    filtered = filtered_at(problem, params, particles, replicates, seed, facts, guidance)
+    filtered = filtered_at(problem, params, particles, replicates, seed, facts, guidance, LEVEL)
     kept = {name: filtered.tree[name].to_dataset() for name in ("fitted", "states", "replicates")}
     facts = {**facts, "loglik": filtered.loglik, "loglik_se": filtered.loglik_se}
     return StochasticFit(

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.aliases import Facts
 from jaxepi.engine.checkpoints import resumable
+from jaxepi.engine.outliers import fit_checks
 from jaxepi.engine.particles.calls import Rows, block_filter, first_cloud
 from jaxepi.engine.particles.cloud import Cloud, FilterInfo
 from jaxepi.engine.particles.guide import Guidance
@@ -45,12 +46,13 @@ def filtered_at(
     seed: Seed,
     facts: Facts,
     guidance: Guidance | None,
+    outlier_level: float | None = None,
 ) -> Filtered:
-    """Run, label and check replicated filters at `params`."""
+    """Run, label and check replicated filters at `params`. If those are estimates, give the level of `fit_checks`."""
     runs = run_filters(problem, params, particles, replicates, seed, guidance)
     logliks = runs.info.log_likelihood.sum(1)
     if guidance is not None and not np.isfinite(logliks).any():  # the plain filter can say which datum is to blame
-        return filtered_at(problem, params, particles, replicates, seed, facts, None)
+        return filtered_at(problem, params, particles, replicates, seed, facts, None, outlier_level)
     require_explained(problem, runs, params)
     checks = filter_checks(problem, runs)
     conditional = runs.info.log_likelihood
@@ -60,6 +62,10 @@ def filtered_at(
         so_far = run_filters(problem, params, particles, -(-replicates // 4), fold(seed, replicates), guidance, False)
         conditional = _shared_out(logliks, so_far.info, particles)
         checks.append(_states_check(so_far.info))
+    if outlier_level:
+        best = [(each, at) for each in (runs, so_far) for at in np.argsort(-each.info.log_likelihood.sum(1))[:2]]
+        draws = [(params, {name: own[at] for name, own in each.seen.items()}) for each, at in best]
+        checks += fit_checks(problem, draws, fold(seed, replicates + 1), outlier_level)
     states, means = jax.tree.map(functools.partial(_while_alive, so_far.info), (so_far.states, so_far.means))
     observed = layout.stream_rows(problem)
     by_replicate = {"conditional_loglik": _on_rows(conditional, observed), "ess": runs.info.ess}

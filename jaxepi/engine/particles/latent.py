@@ -35,7 +35,7 @@ STEPS = "/steps"
 class Recorded(ChainBinomial):
     """A chain binomial that also returns every step of an interval, padded to `longest` steps."""
 
-    longest: int = eqx.field(static=True)
+    longest: int = eqx.field(static=True, kw_only=True)
 
     def timing(self, interval: Interval, index: Array) -> tuple[Array, Array]:
         """When step number `index` of an interval starts, and its length, which is 0 for padding."""
@@ -112,7 +112,7 @@ def recording(space: StateSpace) -> tuple[StateSpace, np.ndarray]:
         for name, stream in space.streams.items()
     }
     grid = eqx.tree_at(lambda each: each.intervals, space.grid, cut)
-    recorded = with_fields(Recorded(process.dt, longest), {"jumps": process.jumps})
+    recorded = with_fields(Recorded(process.dt, longest=longest), {"jumps": process.jumps})
     return StateSpace(space.model, recorded, grid, streams), ends
 
 

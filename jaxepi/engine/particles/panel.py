@@ -1,16 +1,18 @@
 """The particle filter and IF2 for a panel, place by place."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from jaxepi.aliases import Facts, Place, PyTree
+from jaxepi.aliases import Facts, Place
 from jaxepi.engine.estimates import estimate_groups
 from jaxepi.engine.objective import constrain, natural_values, starting_positions
+from jaxepi.engine.outliers import LEVEL
 from jaxepi.engine.particles.estimate import agreement, trace_group
-from jaxepi.engine.particles.filter import Filters, filtered_at, log_mean_exp, require_room
-from jaxepi.engine.particles.perturbed import Cooling, settled
+from jaxepi.engine.particles.filter import Filters, filtered_at, require_room
+from jaxepi.engine.particles.searches import Plan, searched
 from jaxepi.engine.particles.steering import guidance_at, guidance_for
 from jaxepi.engine.particles.tour import PanelSearcher
 from jaxepi.errors import ComputationError
@@ -41,8 +43,12 @@ def filter_panel(panel: Panel, particles: int, replicates: int, seed: SeedLike, 
 def filtered_places(
     panel: Panel, params: Params, filters: Sequence[Filters], seed: Seed, facts: Facts
 ) -> PanelFiltered:
-    """Places are independent, so the product of their mean likelihoods is unbiased (Bretó, Ionides & King 2020)."""
+    """Places are independent, so the product of their mean likelihoods is unbiased (Bretó, Ionides & King 2020).
+
+    Any `params` are estimates, whose fit is checked too.
+    """
     labels = list(panel.problems)
+    level = LEVEL / len(labels) if params else None
     with progress("Filtering each place", len(labels)) as advance:
 
         def filtered(index: int) -> Filtered:
@@ -50,7 +56,7 @@ def filtered_places(
             problem = panel.problems[labels[index]]
             own = panel.in_place(params, index)
             try:
-                result = filtered_at(problem, own, particles, replicates, fold(seed, index), facts, guidance)
+                result = filtered_at(problem, own, particles, replicates, fold(seed, index), facts, guidance, level)
             except ComputationError as error:
                 raise ComputationError(f"In {labels[index]}: {error}") from error
             advance(1)
@@ -90,38 +96,24 @@ def _everywhere(checks: dict[Place, Check]) -> Check:
 
 def if2_panel(
     panel: Panel,
-    schedule: list[Cooling],
+    plan: Plan,
     starts: int | Sequence[Start],
-    particles: int,
-    replicates: int,
     start: Start,
     seed: SeedLike,
 ) -> StochasticFit:
     """`if2` for a panel."""
-    require_room(panel.first, particles, 8)
     points = starting_positions(panel, starts, start)
     root = as_seed(seed)
-    searcher = PanelSearcher(panel, particles)
     columns = panel.columns()
-
-    with progress("Iterated filtering", len(points) * sum(each.iterations for each in schedule)) as advance:
-
-        def search(index: int) -> PyTree:
-            means, perturbed = searcher.search(points[index], schedule, fold(fold(root, 0), index), advance=advance)
-            clean = searcher.log_likelihoods(settled(means), fold(fold(root, 1), index), replicates)
-            return means, perturbed, [log_mean_exp(place) for place in clean.T]
-
-        ended = in_parallel(search, range(len(points)))
-        positions, perturbed, clean = map(np.array, zip(*ended, strict=True))
-
-    ends = settled(positions)
-    logliks = clean[..., 0].sum(1)
-    errors = np.linalg.norm(clean[..., 1], axis=1)
+    searcher_with = functools.partial(PanelSearcher, panel)
+    found, particles, checks = searched(searcher_with, points, plan, (fold(root, 0), fold(root, 1)))
+    positions, perturbed, ends, clean = found
+    logliks, errors, replicates = found.logliks, found.errors, plan.replicates
     best = ends[logliks.argmax()].copy()
     if not panel.shared:  # each place may then take its own best search
         best[columns] = ends[clean[..., 0].argmax(0)[:, None], columns]
     settings = {"starts": len(points), "particles": particles, "replicates": replicates}
-    facts = provenance(panel, "if2", seed, **settings, schedule=[each._asdict() for each in schedule])
+    facts = provenance(panel, "if2", seed, **settings, schedule=[each._asdict() for each in plan.schedule])
     params = constrain(panel.transform, best)
     spaces = [
         each.space.with_params(panel.in_place(params, index)) for index, each in enumerate(panel.problems.values())
@@ -136,4 +128,4 @@ def if2_panel(
     }
     groups["starts"] = xr.Dataset(searches, {"parameter": panel.transform.labels})
     groups["traces"] = trace_group(panel, positions, perturbed)
-    return StochasticFit(groups, filtered.facts, [*agreement(logliks, errors), *filtered.checks], panel)  # type: ignore[arg-type]
+    return StochasticFit(groups, filtered.facts, [*checks, *agreement(logliks, errors), *filtered.checks], panel)  # type: ignore[arg-type]

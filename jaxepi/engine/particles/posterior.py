@@ -4,10 +4,13 @@ from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
+import xarray as xr
 from jax import Array
 
 from jaxepi.aliases import Facts, PyTree
 from jaxepi.engine.draws import for_each_draw, posterior_of
+from jaxepi.engine.objective import constrain
+from jaxepi.engine.outliers import fit_checks, spread_draws
 from jaxepi.engine.particles.history import Path
 from jaxepi.engine.particles.marginal import Current, MoveInfo, Target
 from jaxepi.engine.particles.pilot import Pilot, require_started
@@ -18,7 +21,7 @@ from jaxepi.random.keys import key_from
 from jaxepi.random.seeds import Seed, fold
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
-from jaxepi.results.posteriors.posterior import Posterior
+from jaxepi.results.posteriors.posterior import Posterior, convergence_checks
 from jaxepi.runtime import compiled
 
 
@@ -74,6 +77,7 @@ def particle_posterior(
     compartments, seen = jax.tree.map(lambda each: each[:, :, ends], (path.compartments, path.seen))
     counts = {name: np.add.reduceat(each, np.append(0, ends[:-1] + 1), axis=2) for name, each in path.counts.items()}
     predicted = predictions(problem, records["position"], seen, seed)
+    params = constrain(problem.prior.transform, records["position"])
 
     observed = layout.stream_rows(problem)
     by_time = {name: each[:, ends] for name, each in {"ess": records["path"]["ess"].mean(1), **by_time}.items()}
@@ -94,9 +98,19 @@ def particle_posterior(
         predicted,
         compartments | counts,
         facts,
-        [*checks, fault_check(moves)],
+        [*checks, fault_check(moves), *fit_checks(problem, spread_draws(params, seen), fold(seed, 2**31))],
         particle_stats=particle_stats,
     )
+
+
+def has_converged(records: Mapping[str, PyTree]) -> bool:
+    """Whether longer chains are of no use: they pass the checks that length can mend, or one has never started."""
+    draws = xr.Dataset({"position": (("chain", "draw", "coordinate"), records["position"])})
+    if not np.isfinite(records["log_likelihood_estimate"][:, -1]).all():
+        return True
+    accepted = records["moves"].accepted
+    by_walker = np.moveaxis(accepted, 1, -1).reshape(-1, accepted.shape[1])
+    return all(check.passed for check in [*convergence_checks(draws), _sticking(by_walker)])
 
 
 def fault_check(moves: MoveInfo) -> Check:
@@ -112,16 +126,8 @@ def fault_check(moves: MoveInfo) -> Check:
 
 def chain_checks(accepted: np.ndarray, particles: int, variance: float) -> list[Check]:
     """Whether marginal moves kept moving, given a row of acceptances for each chain, on filters of little noise."""
-    longest = max(int(np.diff(np.flatnonzero(np.r_[True, chain, True])).max()) - 1 for chain in accepted)
-    limit = max(50, accepted.shape[1] // 10)
     return [
-        Check(
-            "sticking",
-            longest <= limit,
-            f"The chains moved at {accepted.mean():.0%} of their steps, and the longest stay was {longest} steps "
-            f"(limit {limit}).",
-            "Use more `particles`: a lucky overestimate of the likelihood holds the chain.",
-        ),
+        _sticking(accepted),
         Check(
             "likelihood_noise",
             variance <= 3,
@@ -129,3 +135,15 @@ def chain_checks(accepted: np.ndarray, particles: int, variance: float) -> list[
             "Use more `particles`, or allow more noise in the model.",
         ),
     ]
+
+
+def _sticking(accepted: np.ndarray) -> Check:
+    longest = max(int(np.diff(np.flatnonzero(np.r_[True, chain, True])).max()) - 1 for chain in accepted)
+    limit = max(50, accepted.shape[1] // 10)
+    return Check(
+        "sticking",
+        longest <= limit,
+        f"The chains moved at {accepted.mean():.0%} of their steps, and the longest stay was {longest} steps "
+        f"(limit {limit}).",
+        "Use more `particles`: a lucky overestimate of the likelihood holds the chain.",
+    )

@@ -4,7 +4,6 @@ import functools
 import weakref
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +14,8 @@ from jaxepi.engine.particles.calls import filter_info
 from jaxepi.engine.particles.cloud import FilterInfo
 from jaxepi.engine.particles.guide import Guidance, Guide, following
 from jaxepi.errors import InputError
-from jaxepi.model.start import initial_state
 from jaxepi.problem.blocks import BlockSpace
-from jaxepi.problem.moments.space import has_moments
+from jaxepi.problem.moments.space import has_moments, is_small_enough, state_size, total_steps
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.base import SteppedProcess
@@ -74,13 +72,6 @@ def is_long(space: StateSpace) -> bool:
     return total_steps(space) > _LONG
 
 
-def total_steps(space: StateSpace) -> int:
-    """The steps that one particle takes through the data. A row of exact events counts as 100."""
-    if not isinstance(space.process, SteppedProcess):
-        return 100 * len(space.grid)
-    return int(np.ceil((space.grid.intervals.end - space.grid.intervals.start) / space.process.dt - 0.01).sum()) + 1
-
-
 def can_guide(space: StateSpace, guided: bool | None) -> bool:
     """Whether a guide is allowed and possible. If it is demanded and impossible, say why."""
     if guided is not None and not isinstance(guided, bool | np.bool_):
@@ -91,19 +82,13 @@ def can_guide(space: StateSpace, guided: bool | None) -> bool:
         cause = "a guide does not weigh each block apart. Leave `blocks` out"
     elif not has_moments(space):
         cause = "the model takes a key, so its chance has no known moments. Use the other methods of `draw`"
-    elif (states := state_size(space)) ** 2 * total_steps(space) > _MOST_NUMBERS:
-        cause = f"a guide to {states} states over {total_steps(space):,} steps is too large. Use a longer `dt`"
+    elif (states := state_size(space)) ** 2 * total_steps(space) > _MOST_NUMBERS or not is_small_enough(space):
+        cause = f"{states} states over {total_steps(space):,} steps are too many. Use fewer strata or a longer `dt`"
     else:
         return guided is None or bool(guided)
     if guided:
         raise InputError(f"The filter cannot be guided: {cause}, or leave `guided` out.")
     return False
-
-
-def state_size(space: StateSpace) -> int:
-    """The numbers in one particle's compartments and tallies."""
-    shapes = eqx.filter_eval_shape(lambda own: (initial_state(own.moving, own.grid.t0), own.empty_tallies()), space)
-    return sum(shape.size for shape in jax.tree.leaves(shapes))
 
 
 def guidance_for(problem: Problem, particles: int, guided: bool | None) -> Guidance | None:

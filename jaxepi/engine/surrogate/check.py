@@ -23,21 +23,26 @@ _MOST_PEOPLE = 5000  # for whom every event is drawn
 
 def approximation_check(problem: Problem | Panel, params: Params, seed: Seed) -> Check:
     """Whether the exact log-likelihood runs parallel to the approximate one over `POINTS` plausible `params`."""
+    return approximation_verdict(problem, params, seed)[0]
+
+
+def approximation_verdict(problem: Problem | Panel, params: Params, seed: Seed) -> tuple[Check, bool]:
+    """That check, and whether the filters showed the approximation wrong, and were not merely too noisy to tell."""
     if not isinstance(problem, Panel):
-        return _check(problem, params, seed)
+        return _verdict(problem, params, seed)
     places = list(problem.problems.values())
     with progress("Checking the approximation", len(places)) as advance:
 
-        def in_place(index: int) -> list[Check]:
-            check = _check(places[index], problem.in_place(params, index, axis=1), fold(seed, index))
+        def in_place(index: int) -> tuple[Check, bool]:
+            verdict = _verdict(places[index], problem.in_place(params, index, axis=1), fold(seed, index))
             advance(1)
-            return [check]
+            return verdict
 
-        checks = in_parallel(in_place, range(len(places)), threads=False)
-    return everywhere(dict(zip(problem.problems, checks, strict=True)))[0]
+        checks, are_wrong = zip(*in_parallel(in_place, range(len(places)), threads=False), strict=True)
+    return everywhere({place: [each] for place, each in zip(problem.problems, checks, strict=True)})[0], any(are_wrong)
 
 
-def _check(problem: Problem, params: Params, seed: Seed) -> Check:
+def _verdict(problem: Problem, params: Params, seed: Seed) -> tuple[Check, bool]:
     exact = problem.exact
     stand_in = ""
     if isinstance(exact.process, Gillespie) and np.sum(problem.space.dynamics.start) > _MOST_PEOPLE:  # type: ignore[attr-defined]
@@ -54,7 +59,7 @@ def _check(problem: Problem, params: Params, seed: Seed) -> Check:
     usable = np.isfinite(approximate)
     if not np.isfinite(filtered[usable]).all() or usable.sum() < POINTS / 2:
         detail = "The filters lost all their particles at some values that the approximation finds plausible."
-        return Check("approximation", False, detail, remedy)
+        return Check("approximation", False, detail, remedy), False
     gaps = filtered[usable] - approximate[usable, None]
     noise = gaps.var(1, ddof=1).mean()
     # The filters' own noise is taken out, with a margin for the error in its estimate.
@@ -63,4 +68,5 @@ def _check(problem: Problem, params: Params, seed: Seed) -> Check:
         f"Over plausible values, the exact log-likelihood is {gaps.mean():+.1f} from the approximate one, and that gap "
         f"has an sd of {wobble:.2g} (limit {_LIMIT:g}) beyond the filters' own {np.sqrt(noise):.2g}.{stand_in}"
     )
-    return Check("approximation", wobble <= _LIMIT and noise <= _NOISIEST, detail, remedy)
+    can_tell, is_parallel = bool(noise <= _NOISIEST), bool(wobble <= _LIMIT)
+    return Check("approximation", can_tell and is_parallel, detail, remedy), can_tell and not is_parallel

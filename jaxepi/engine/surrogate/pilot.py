@@ -7,11 +7,11 @@ from jaxepi.engine.objective import starting_position, surface_of
 from jaxepi.engine.optimise import around, information, maximise, scale_of
 from jaxepi.engine.particles.pilot import Pilot, most_particles, particles_for
 from jaxepi.engine.particles.proposal import Proposal
-from jaxepi.engine.particles.steering import PILOT_PARTICLES, compile_filters, state_size
+from jaxepi.engine.particles.steering import PILOT_PARTICLES, compile_filters
 from jaxepi.engine.starts import best_starts, scattered
 from jaxepi.engine.surrogate.place import Place
 from jaxepi.engine.surrogate.surrogate import modest_root
-from jaxepi.problem.moments.space import has_moments
+from jaxepi.problem.moments.space import has_moments, is_small_enough, state_size
 from jaxepi.problem.parameters import Prior
 from jaxepi.problem.problem import Problem
 from jaxepi.progress import progress
@@ -32,6 +32,7 @@ def is_large(problem: Problem) -> bool:
     return (
         data * problem.transform.size >= _LARGE
         and state_size(problem.space) <= _MOST_STATES
+        and is_small_enough(problem.space)
         and has_moments(problem.space)
     )
 

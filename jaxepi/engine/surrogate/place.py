@@ -14,9 +14,9 @@ from jaxepi.engine.optimise import around, information, scale_of
 from jaxepi.engine.particles.calls import filter_info
 from jaxepi.engine.particles.filter import MOST_NUMBERS, require_room
 from jaxepi.engine.particles.guide import Guidance
-from jaxepi.engine.particles.steering import PILOT_PARTICLES, choose_steering, steered, total_steps
+from jaxepi.engine.particles.steering import PILOT_PARTICLES, choose_steering, steered
 from jaxepi.engine.surrogate.discrepancy import Design, Discrepancy, Regression
-from jaxepi.problem.moments.space import MomentSpace
+from jaxepi.problem.moments.space import MomentSpace, total_steps
 from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.engine.climber import Climber, ProfilePoint
+from jaxepi.engine.objective import heights
+from jaxepi.engine.particles.filter import log_mean_exp
 from jaxepi.engine.quantities import Quantity
 from jaxepi.engine.surrogate.search import released
 from jaxepi.engine.surrogate.surrogate import Surrogate
@@ -14,6 +16,8 @@ from jaxepi.runtime import in_parallel
 
 _MOST_ROUNDS = 4
 _TOLERANCE = 0.02
+_REPLICATES = 8
+_SLACK = 1.0  # in log-likelihood, beyond the filters' own error
 _STEADY = 0.15  # of the interval's length: ends that move less were measured near enough
 _PRECISE = 0.2  # the Monte Carlo error of an end, in statistical standard errors
 _NARROWING = 3.0  # of the variance of the filters' scatter, since the heights matter here more than the slopes
@@ -42,9 +46,10 @@ class CorrectedProfile(NamedTuple):
 def corrected_profile(
     surrogate: Surrogate, position: np.ndarray, target: Quantity, drop: float, seed: Seed
 ) -> CorrectedProfile | None:
-    """Walk out from a maximum, filter around both ends, and repeat. None if the filters lose their particles.
+    """Walk out from a maximum, filter around both ends, and repeat.
 
-    The cut-off is widened as by Ionides, Bretó, Park, Smith & King (2017).
+    It is None if the filters lose their particles, or fresh ones contradict the result. The cut-off is widened as by
+    Ionides, Bretó, Park, Smith & King (2017).
     """
     informations = [_NARROWING * each for each in surrogate.informations(position)]
     root = surrogate.root(position)
@@ -67,10 +72,23 @@ def corrected_profile(
             walk = CorrectedProfile(
                 top, points, (low, high), widened, error, walk is not None and _is_near(walk, (low, high))
             )
+            centres = [position, *(_at_end(found or [top], end) for found, end in sides)]
             if walk.is_steady and error < _PRECISE:
                 break
-            centres = [position, *(_at_end(found or [top], end) for found, end in sides)]
-    return walk
+        return walk if _is_borne_out(surrogate, centres, fold(seed, _MOST_ROUNDS)) else None
+
+
+def _is_borne_out(surrogate: Surrogate, positions: list[np.ndarray], seed: Seed) -> bool:
+    """Whether fresh filters fall from the first position to the others about as far as the surrogate does."""
+    logliks = np.array(
+        [surrogate.exact(each, _REPLICATES, fold(seed, number)) for number, each in enumerate(positions)]
+    )
+    exact, errors = np.moveaxis(np.apply_along_axis(log_mean_exp, -1, logliks), -1, 0)
+    gaps = exact.sum(1) - heights(surrogate.surface, positions)
+    variances = (errors**2).sum(1)
+    return bool(
+        np.isfinite(gaps).all() and (abs(gaps - gaps[0]) <= _SLACK + 4 * np.sqrt(variances + variances[0])).all()
+    )
 
 
 def _at_end(points: list[ProfilePoint], end: float) -> np.ndarray:

@@ -27,7 +27,7 @@ class Surrogate:
 
     @classmethod
     def of(cls, problem: Problem | Panel) -> Self:
-        """The surrogate of a stochastic problem or panel, with no correction yet."""
+        """The surrogate of a problem or panel that is stochastic or has `Moments`, with no correction yet."""
         if isinstance(problem, Panel):
             return cls([Place(each, each.transform) for each in problem.problems.values()], problem.columns())
         return cls.alone(Place(problem, problem.transform))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.errors import InputError
 from jaxepi.model.compartments import declared_state, has_random_start
 from jaxepi.model.dependence import depends_on
 from jaxepi.model.fields import on_device
@@ -20,10 +21,12 @@ from jaxepi.problem.moments.dynamics import Dynamics, Timetable
 from jaxepi.problem.moments.filter import FilterRecord, moment_filter
 from jaxepi.problem.moments.smoother import smooth
 from jaxepi.problem.state_space import Run, StateSpace
-from jaxepi.process.base import Move, StochasticProcess
+from jaxepi.process.base import Move, SteppedProcess, StochasticProcess
 from jaxepi.process.moments import Moments
 from jaxepi.random.seeds import Seed, fold
 
+_MOST_STATES = 600
+_MOST_NUMBERS = 2**29  # in the covariances that one gradient holds: 4 GiB
 _SWEEPS = 6
 _ATTEMPTS = 4
 _WORST_FIT = 10.0  # in log-likelihood, below that of the data
@@ -47,6 +50,8 @@ class MomentSpace(StateSpace):
         """The moments of a state space whose process is stochastic, or is `Moments` already."""
         process = Moments(space.process) if isinstance(space.process, StochasticProcess) else space.process
         assert isinstance(process, Moments)
+        if state_size(space) > _MOST_STATES:
+            raise _too_large(space)
         traceable = on_device(space)
         leaves = space.parameters()
 
@@ -59,7 +64,10 @@ class MomentSpace(StateSpace):
         compartments = rounded_at_start(space.model, process.stochastic, space.grid.t0)
         whole = tuple(each for each in compartments if not any(is_set_by(each, name) for name in estimated))
         timetable = Timetable.of(space.grid, cast(Array, np.asarray(process.longest_step(traceable.model, space.grid))))
-        return cls(space.model, process, space.grid, space.streams, timetable, whole)
+        moments = cls(space.model, process, space.grid, space.streams, timetable, whole)
+        if not is_small_enough(moments):
+            raise _too_large(moments)
+        return moments
 
     @property
     def exact(self) -> StateSpace:
@@ -147,3 +155,42 @@ def has_moments(space: StateSpace) -> bool:
         return True
     t0 = float(space.grid.t0)
     return not structure_of(space.model, t0, t0).opaque
+
+
+def total_steps(space: StateSpace) -> int:
+    """The steps that one run takes through the data. A row of exact events counts as 100."""
+    if isinstance(space, MomentSpace):
+        dt = space.timetable.dt
+    elif isinstance(space.process, SteppedProcess):
+        dt = space.process.dt
+    else:
+        return 100 * len(space.grid)
+    return int(np.ceil((space.grid.intervals.end - space.grid.intervals.start) / dt - 0.01).sum()) + 1
+
+
+def state_size(space: StateSpace) -> int:
+    """The numbers in one run's compartments and tallies."""
+    shapes = eqx.filter_eval_shape(lambda own: (initial_state(own.moving, own.grid.t0), own.empty_tallies()), space)
+    return sum(shape.size for shape in jax.tree.leaves(shapes))
+
+
+def is_small_enough(space: StateSpace) -> bool:
+    """Whether the dense covariances of the states are within the limits on work and memory."""
+    return state_size(space) <= _MOST_STATES and total_steps(space) <= most_steps(space)
+
+
+def most_steps(space: StateSpace) -> int:
+    """The steps that memory allows. A gradient holds a covariance for each step and row, and three for a row's data."""
+    data = sum(stream.values[0].size for stream in space.streams.values())
+    return _MOST_NUMBERS // max(state_size(space), 1) ** 2 - len(space.grid) - 3 * data
+
+
+def _too_large(space: StateSpace) -> InputError:
+    states = state_size(space)
+    by_memory = f"over {total_steps(space):,} steps, and memory allows {max(most_steps(space), 0):,} steps"
+    excess = f"and the limit is {_MOST_STATES}" if states > _MOST_STATES else by_memory
+    return InputError(
+        f"This needs the dense covariance of {states:,} states, {excess}. For weakly coupled places, give their axis "
+        "as `blocks` to `mle` or `if2`, with the stochastic process itself; for separate places, use a `Panel`. "
+        "`if2`, `particle_filter` and `pmmh` without `screened` need no covariance."
+    )

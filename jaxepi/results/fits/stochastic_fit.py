@@ -37,7 +37,7 @@ class StochasticFit(Fit):
         return f"{super().headline} (Monte Carlo SE of the log-likelihood {self.loglik_se:.2g})"
 
     def summary(self) -> pd.DataFrame:
-        """Each estimate; from `mle`, with its standard error and a 95% Wald interval."""
+        """Each estimate; from `mle`, with its standard error and a 95% Wald interval, or NaN where none is sound."""
         return super().summary() if self._facts["method"] == "mle" else super().summary()[["estimate"]]
 
     def plot_traces(self, ax: "Panels" = None) -> "Figure":

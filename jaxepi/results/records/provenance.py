@@ -9,6 +9,7 @@ from jaxepi.aliases import Facts
 from jaxepi.observe.events import Events
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.steps import step_of
 from jaxepi.random.seeds import SeedLike, as_key
 from jaxepi.results.records.versions import versions
 
@@ -40,6 +41,7 @@ def provenance(problem: Problem | Panel, method: str, seed: SeedLike, **settings
         "model": type(problem.model).__name__,
         "process": type(problem.process).__name__,
         "estimated": list(problem.transform.names),
+        "dt": step_of(problem),
         "time_label": "date" if problem.clock.origin is not None else str(first.name or "time"),
         "data_hash": data_hash(problem),
         "seed": seed if isinstance(seed, int) else jax.random.key_data(as_key(seed)),

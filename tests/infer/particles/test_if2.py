@@ -131,3 +131,14 @@ def test_if2_reaches_consetts_maximum_from_dispersed_starts():
     fit = load_study(ROOT / "models" / "consett").stages["search"].run({})
     print(fit)
     assert je.particle_filter(fit.problem, 5000, 20, params=fit).loglik > -104.4 - 0.5
+
+
+@pytest.mark.validation(in_ci=True)
+def test_searches_that_stop_short_go_on_unless_their_length_was_given():
+    slow = {"preset": "refine", "starts": 2, "perturbation": 0.005, "start": {"rate": 20.0, "waiting": 40.0}}
+    given = je.if2(PROBLEM, iterations=50, **slow)
+    assert given.tree["traces"].sizes["iteration"] == 51
+    longer = je.if2(PROBLEM, **slow)
+    assert exact(**longer.params) > exact(**given.params) + 2
+    assert longer.tree["traces"].sizes["iteration"] > 76
+    assert exact(**longer.params) > exact(2 * COUNTS.mean()) - 3 or not longer.checks["converged"].passed

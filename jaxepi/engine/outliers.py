@@ -1,0 +1,150 @@
+"""The check that a fitted model could have given each datum."""
+
+import dataclasses
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.errors import InputError
+from jaxepi.observe.events import Events
+from jaxepi.problem.panel import Panel
+from jaxepi.problem.parameters import Params
+from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import Seen, StateSpace
+from jaxepi.problem.stream_checks import check_drawable
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed, fold
+from jaxepi.results.checks import Check
+from jaxepi.runtime import compiled
+
+LEVEL = 0.001  # for all the data together
+MOST_DRAWS = 4
+_ROWS = 32  # the least likely of each stream, which are all that are simulated
+_REPLICATES = 512
+_TAIL = 0.1  # of the replicates
+
+
+class _Datum(NamedTuple):
+    log_chance: float
+    words: str
+
+
+def fit_checks(
+    problem: Problem | Panel, draws: Sequence[tuple[Params, Seen]], seed: Seed, level: float = LEVEL
+) -> list[Check]:
+    """Whether any datum is too unlikely for the fitted model, with the worst one named. Events have no such check.
+
+    A datum's surprise, minus its log density, is set against that of data drawn in its place (Gelman, Meng & Stern
+    1996), so any family serves. Each datum is judged by the draw that suits it best.
+
+    Args:
+        problem: The problem or panel that was fitted.
+        draws: Estimates, each with what the streams see along a path given the data. An ODE's maximum is one draw.
+        seed: For the new data.
+        level: The most often that a right model may fail.
+    """
+    places = (
+        {f" in {name}": each for name, each in problem.problems.items()}
+        if isinstance(problem, Panel)
+        else {"": problem}
+    )
+    if any(isinstance(each.observe, Events) for each in places.values()):
+        return []
+    count = sum(np.isfinite(stream.values).sum() for each in places.values() for stream in each.space.streams.values())
+    least = np.log(level / max(count, 1))  # Bonferroni's correction
+    suspects = []
+    for index, (where, place) in enumerate(places.items()):
+        own = draws[:MOST_DRAWS]
+        if isinstance(problem, Panel):
+            rows = itemgetter((index, slice(len(place.space.grid))))
+            own = [(problem.in_place(params, index), jax.tree.map(rows, seen)) for params, seen in own]
+        suspects += _suspects(place, own, least, fold(seed, index), where)
+    worst = min(suspects, default=_Datum(0.0, ""))
+    detail = f"None of the {count:,} data is too unlikely for the fitted model."
+    if worst.log_chance < least:
+        chance = np.exp(worst.log_chance) * count
+        detail = f"{worst.words} (p {f'= {chance:.1g}' if chance > 1e-99 else '< 1e-99'}, limit {level:.1g})."
+    remedy = (
+        "Correct that datum or make it missing; if it is right, allow more observation noise or change the model, "
+        "since the estimates and intervals rest on it."
+    )
+    return [Check("outliers", worst.log_chance >= least, detail, remedy)]
+
+
+def spread_draws(params: Params, seen: Seen) -> list[tuple[Params, Seen]]:
+    """A few of a sampler's draws, from arrays that lead with chain and draw."""
+    chains, draws = jax.tree.leaves(params)[0].shape[:2]
+    chosen = np.linspace(0, chains * draws - 1, MOST_DRAWS).astype(int)
+    return [jax.tree.map(itemgetter(divmod(each, draws)), (params, seen)) for each in chosen]
+
+
+def _suspects(
+    problem: Problem, draws: Sequence[tuple[Params, Seen]], least: float, seed: Seed, where: str
+) -> list[_Datum]:
+    """The least likely datum of each stream, if it may be too unlikely. Usually none is, and no sampler is compiled."""
+    space = StateSpace(problem.space.model, problem.space.process, problem.space.grid, problem.space.streams)
+    scored = [_log_densities(space, *each) for each in draws]
+    suspects = []
+    for name, stream in space.streams.items():
+        densities = np.array([each[name] for each in scored])
+        by_row = densities.max(0).reshape(len(space.grid), -1).min(1)
+        if by_row.min() >= least or not _can_draw(space, name):
+            continue
+        rows = np.argsort(by_row)[:_ROWS]
+        found = [_tails(space, name, *each, rows, fold(seed, number)) for number, each in enumerate(draws)]
+        typical, scale, means = map(np.array, zip(*found, strict=True))
+        # The surprise has a tail that is nearly exponential. An atom, such as a non-detect, is as likely as its mass.
+        densities = densities[:, rows]
+        chances = np.fmax(densities, np.nan_to_num((densities + typical) / scale, neginf=-np.inf)).max(0)
+        at, *stratum = np.unravel_index(chances.argmin(), chances.shape)
+        labels = [str(own[index]) for (_, own), index in zip(stream.family.projection.coords, stratum, strict=False)]
+        label = f"{name}[{', '.join(labels)}]" if labels else name
+        words = (
+            f"{label} = {stream.values[rows[at], *stratum]:.10g}{where} "
+            f"{problem.clock.phrase(space.grid.times[rows[at]])} is too unlikely for the fitted model, which expects "
+            f"{means.mean(0)[at, *stratum]:.4g}"
+        )
+        suspects.append(_Datum(float(chances.min()), words))
+    return suspects
+
+
+def _can_draw(space: StateSpace, name: str) -> bool:
+    try:
+        check_drawable(name, space.streams[name], float(space.grid.t0), "")
+    except InputError:
+        return False
+    return True
+
+
+@compiled
+def _log_densities(space: StateSpace, params: Params, seen: Seen) -> Seen:
+    space = space.with_params(params)
+
+    def in_row(row: Array, seen: Seen) -> Seen:
+        time = space.grid[row].end
+        return {name: space.stream_given(name, seen).log_densities(row, time, seen[name]) for name in space.streams}
+
+    return jax.vmap(in_row)(jnp.arange(len(space.grid)), seen)
+
+
+@compiled
+def _tails(space: StateSpace, name: str, params: Params, seen: Seen, rows: Array, seed: Seed) -> tuple[Array, ...]:
+    """For each datum in some rows: where the tail of new data's surprise begins, that tail's scale, and their mean."""
+    space = space.with_params(params)
+
+    def in_row(row: Array) -> tuple[Array, ...]:
+        own = jax.tree.map(itemgetter(row), seen)
+        stream = space.stream_given(name, own)
+        time = space.grid[row].end
+        drawn = stream.draw(time, own[name], key_from(fold(seed, row)), (_REPLICATES,))
+        new = dataclasses.replace(stream, values=jnp.where(jnp.isnan(stream.values[row]), jnp.nan, drawn))
+        surprises = -jax.vmap(lambda each: new.log_densities(each, time, own[name]))(jnp.arange(_REPLICATES))
+        tail, _ = lax.top_k(jnp.moveaxis(surprises, 0, -1), int(_TAIL * _REPLICATES))
+        return tail[..., -1], jnp.maximum(tail.mean(-1) - tail[..., -1], 1.0), stream.mean(time, own[name])
+
+    return lax.map(in_row, rows)
