@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.engine.squares import SquaredErrors
 from jaxepi.errors import InputError
 from jaxepi.observe.events import Events
 from jaxepi.problem.panel import Panel
@@ -29,18 +30,22 @@ _REPLICATES = 512
 _TAIL = 0.1  # of the replicates
 
 
-class _Datum(NamedTuple):
+class Suspect(NamedTuple):
+    """The log of the chance of so surprising a datum, that datum in words, and what was expected."""
+
     log_chance: float
-    words: str
+    datum: str
+    expected: float
 
 
 def fit_checks(
     problem: Problem | Panel, draws: Sequence[tuple[Params, Seen]], seed: Seed, level: float = LEVEL
 ) -> list[Check]:
-    """Whether any datum is too unlikely for the fitted model, with the worst one named. Events have no such check.
+    """Whether any datum is too unlikely for the fitted model, with the worst one named.
 
     A datum's surprise, minus its log density, is set against that of data drawn in its place (Gelman, Meng & Stern
-    1996), so any family serves. Each datum is judged by the draw that suits it best.
+    1996), so any family serves. Each datum is judged by the draw that suits it best. Events and least squares have no
+    family, and get no check here.
 
     Args:
         problem: The problem or panel that was fitted.
@@ -53,10 +58,10 @@ def fit_checks(
         if isinstance(problem, Panel)
         else {"": problem}
     )
-    if any(isinstance(each.observe, Events) for each in places.values()):
+    if any(isinstance(each.observe, Events) or isinstance(each.space, SquaredErrors) for each in places.values()):
         return []
     count = sum(np.isfinite(stream.values).sum() for each in places.values() for stream in each.space.streams.values())
-    least = np.log(level / max(count, 1))  # Bonferroni's correction
+    least = np.log(level / max(count, 1))
     suspects = []
     for index, (where, place) in enumerate(places.items()):
         own = draws[:MOST_DRAWS]
@@ -64,16 +69,23 @@ def fit_checks(
             rows = itemgetter((index, slice(len(place.space.grid))))
             own = [(problem.in_place(params, index), jax.tree.map(rows, seen)) for params, seen in own]
         suspects += _suspects(place, own, least, fold(seed, index), where)
-    worst = min(suspects, default=_Datum(0.0, ""))
+    return [outlier_check(min(suspects, default=Suspect(0.0, "", np.nan)), count, level)]
+
+
+def outlier_check(worst: Suspect, count: int, level: float = LEVEL) -> Check:
+    """The verdict on the most surprising of so many data."""
+    chance = np.exp(worst.log_chance) * max(count, 1)  # Bonferroni's correction
     detail = f"None of the {count:,} data is too unlikely for the fitted model."
-    if worst.log_chance < least:
-        chance = np.exp(worst.log_chance) * count
-        detail = f"{worst.words} (p {f'= {chance:.1g}' if chance > 1e-99 else '< 1e-99'}, limit {level:.1g})."
+    if chance < level:
+        detail = (
+            f"{worst.datum} is too unlikely for the fitted model, which expects {worst.expected:.4g} "
+            f"(p {f'= {chance:.1g}' if chance > 1e-99 else '< 1e-99'}, limit {level:.1g})."
+        )
     remedy = (
         "Correct that datum or make it missing; if it is right, allow more observation noise or change the model, "
         "since the estimates and intervals rest on it."
     )
-    return [Check("outliers", worst.log_chance >= least, detail, remedy)]
+    return Check("outliers", chance >= level, detail, remedy)
 
 
 def spread_draws(params: Params, seen: Seen) -> list[tuple[Params, Seen]]:
@@ -85,7 +97,7 @@ def spread_draws(params: Params, seen: Seen) -> list[tuple[Params, Seen]]:
 
 def _suspects(
     problem: Problem, draws: Sequence[tuple[Params, Seen]], least: float, seed: Seed, where: str
-) -> list[_Datum]:
+) -> list[Suspect]:
     """The least likely datum of each stream, if it may be too unlikely. Usually none is, and no sampler is compiled."""
     space = StateSpace(problem.space.model, problem.space.process, problem.space.grid, problem.space.streams)
     scored = [_log_densities(space, *each) for each in draws]
@@ -104,12 +116,9 @@ def _suspects(
         at, *stratum = np.unravel_index(chances.argmin(), chances.shape)
         labels = [str(own[index]) for (_, own), index in zip(stream.family.projection.coords, stratum, strict=False)]
         label = f"{name}[{', '.join(labels)}]" if labels else name
-        words = (
-            f"{label} = {stream.values[rows[at], *stratum]:.10g}{where} "
-            f"{problem.clock.phrase(space.grid.times[rows[at]])} is too unlikely for the fitted model, which expects "
-            f"{means.mean(0)[at, *stratum]:.4g}"
-        )
-        suspects.append(_Datum(float(chances.min()), words))
+        when = problem.clock.phrase(space.grid.times[rows[at]])
+        datum = f"{label} = {stream.values[rows[at], *stratum]:.10g}{where} {when}"
+        suspects.append(Suspect(float(chances.min()), datum, means.mean(0)[at, *stratum]))
     return suspects
 
 

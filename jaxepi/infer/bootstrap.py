@@ -16,8 +16,9 @@ from jaxepi.engine.objective import Objective, natural_values, starting_position
 from jaxepi.engine.optimise import curvature, maximise
 from jaxepi.engine.placement import on_cpu_if_small
 from jaxepi.engine.quantities import Quantity, quantity_of
+from jaxepi.engine.squares import SquaredErrors
 from jaxepi.errors import ComputationError, InputError, require_between, require_whole
-from jaxepi.infer.least_squares import SquaredErrors, maximised
+from jaxepi.infer.least_squares import maximised
 from jaxepi.observe.events import Events
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.snapshots import fewest_events, has_events, period

@@ -4,45 +4,27 @@ import copy
 import math
 from collections.abc import Mapping
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import Array
+from scipy import stats
 
-from jaxepi.aliases import AnyArray
+from jaxepi.aliases import Facts
+from jaxepi.engine.outliers import Suspect, outlier_check
 from jaxepi.engine.residuals import residual_checks
+from jaxepi.engine.squares import SquaredErrors
 from jaxepi.errors import InputError, require_between, unknown_name
 from jaxepi.infer.generalized.noise import noise_parameters
 from jaxepi.infer.mle import mle
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.snapshots import has_events, snapshots
-from jaxepi.problem.state_space import StateSpace
 from jaxepi.random.seeds import SeedLike
 from jaxepi.results import layout
 from jaxepi.results.base import Start
+from jaxepi.results.checks import Check
 from jaxepi.results.fits.fit import Fit
 from jaxepi.results.fits.least_squares import LeastSquares
 
-_FLOOR = 1e-12  # of the data's own sum of squares: a perfect fit must not have an infinite likelihood
-
-
-class SquaredErrors(StateSpace):
-    """A state space scored by normal errors of variance σ² / weight, with σ at its best value."""
-
-    weights: Mapping[str, AnyArray]
-
-    def log_likelihood(self) -> Array:
-        """A falling function of the weighted sum of squares: −∞ if the solve fails."""
-        run = self.run()
-        squares = count = log_weights = jnp.zeros(())
-        for name, means in self.means(run.seen).items():
-            present = ~jnp.isnan(self.streams[name].values)
-            values = jnp.nan_to_num(self.streams[name].values)
-            squares += self.weights[name] * jnp.sum(jnp.where(present, values - means, 0) ** 2 + _FLOOR * values**2)
-            count = count + present.sum()
-            log_weights = log_weights + present.sum() * jnp.log(self.weights[name])
-        total = (log_weights - count * (jnp.log(2 * jnp.pi * squares / count) + 1)) / 2
-        return jnp.where(run.path.fault.happened, -jnp.inf, total)
+_EXACT = 1e-10  # a squared relative error that may be the solver's
 
 
 def least_squares(
@@ -93,7 +75,31 @@ def least_squares(
     )
     facts = fit.facts | {"method": "least_squares", "weights": weights, "sum_of_squares": squares}
     facts["residual_sd"] = math.sqrt(squares / (count - problem.transform.size))
-    return LeastSquares(groups, facts, [*fit.checks, *residual_checks(residuals, groups["means"])], problem)
+    checks = [
+        *fit.checks,
+        *residual_checks(residuals, groups["means"]),
+        _outlier_check(groups, facts, count - problem.transform.size),
+    ]
+    return LeastSquares(groups, facts, checks, problem)
+
+
+def _outlier_check(groups: Mapping[str, xr.Dataset], facts: Facts, degrees: int) -> Check:
+    """By the largest residual over the standard deviation of the others."""
+    own = {name: layout.variable_name(name) for name in facts["weights"]}
+    sizes = {name: weight * groups["residuals"][own[name]] ** 2 for name, weight in facts["weights"].items()}
+    name = max(sizes, key=lambda name: np.nanmax(sizes[name].to_numpy(), initial=0))
+    at = sizes[name].argmax(...)
+    datum, mean = (groups[group][own[name]].isel(at) for group in ("observed_data", "means"))
+    square = float(sizes[name].isel(at))
+    others = (facts["sum_of_squares"] - square) / max(degrees - 1, 1) + _EXACT * facts["weights"][name] * float(
+        mean
+    ) ** 2
+    chance = 2 * stats.t.sf(np.sqrt(square / max(others, 1e-300)), max(degrees - 1, 1))
+    where = ", ".join(str(datum[axis].to_numpy()).partition("T00:00:00")[0] for axis in datum.coords)
+    count = sum(int(each.count()) for each in sizes.values())
+    return outlier_check(
+        Suspect(np.log(max(chance, 1e-300)), f"{name} = {float(datum):.10g} at {where}", float(mean)), count
+    )
 
 
 def maximised(fit: Fit) -> Problem:

@@ -21,11 +21,13 @@ from jaxepi.engine.objective import (
     why_impossible,
 )
 from jaxepi.engine.optimise import Optimum, curvature, maximise
+from jaxepi.engine.outliers import fit_checks, spread_draws
 from jaxepi.engine.placement import on_cpu_if_small
 from jaxepi.engine.pooling import recentred
 from jaxepi.engine.starts import best_starts, scattered
 from jaxepi.engine.surrogate.check import POINTS, approximation_check
 from jaxepi.errors import require_between, require_whole
+from jaxepi.infer.step_choice import choosing_its_step
 from jaxepi.problem.moments.space import MomentSpace
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
@@ -38,9 +40,12 @@ from jaxepi.results.records.provenance import provenance
 from jaxepi.runtime import compiled, compiling_meanwhile, in_parallel
 from jaxepi.runtime.small_loops import Density, in_one_piece
 
+_SEEN = "/seen/"  # marks, among the paths, what the streams see
+
 _NEGLIGIBLE_MODE = 12.0  # log posterior mass below that of the best mode
 
 
+@choosing_its_step
 def nuts(
     problem: Problem | Panel,
     chains: int = 4,
@@ -112,6 +117,9 @@ def _sample(
     paths = {name: each[:, :: path_stride(lengths.draws)] for name, each in paths.items()}
     facts = provenance(problem, "nuts", seed, **lengths._asdict(), target_accept=target_accept, max_depth=max_depth)
     checks = _checks(statistics, max_depth)
+    seen = {name.removeprefix(_SEEN): paths.pop(name) for name in list(paths) if name.startswith(_SEEN)}
+    params = constrain(prior.transform, positions[:, :: path_stride(lengths.draws)])
+    checks += fit_checks(problem, spread_draws(params, seen), fold(root_seed, 4))
     if problem.is_approximate:
         flat = positions.reshape(-1, positions.shape[-1])
         some = flat[np.linspace(0, len(flat) - 1, POINTS).astype(int)]
@@ -186,7 +194,8 @@ def _generate(objective: Objective, counted: tuple[str, ...], seed: Seed, number
             "log_likelihood": space.pointwise_log_likelihood(run.seen),
             "posterior_predictive": space.draw_data(run.seen, key_from(fold(seed, number))),
         }
-        return by_stream, run.path.compartments | run.path.counts
+        seen = {_SEEN + name: each for name, each in run.seen.items()}
+        return by_stream, run.path.compartments | run.path.counts | seen
 
     if isinstance(getattr(objective.space, "stacks", [objective.space])[0], MomentSpace):  # whose smoother is large
         return lax.map(lambda each: one(*each), (numbers, positions))

@@ -122,10 +122,15 @@ class Lockdown(je.Model):
         return {"recovery": je.Flow("I", None, jnp.where(t < self.day, 0.1, 0.6) + 1e-4 * self.day)}
 
 
-def test_a_switch_time_whose_gradient_is_partly_missing_is_refused():
+def test_a_switch_time_that_is_not_declared_is_estimated():
     data = pd.DataFrame({"ill": [900.0, 820, 560, 300, 170]}, index=range(1, 6))
-    with pytest.raises(je.InputError, match=r"`day`.*`jumps`"):
-        je.mle(je.Problem(Lockdown(3.4), je.ODE(), data, 0, {"ill": je.Poisson(je.Prevalence("I"))}, ["day"]))
+    fit = je.mle(je.Problem(Lockdown(3.4), je.ODE(), data, 0, {"ill": je.Poisson(je.Prevalence("I"))}, ["day"]))
+
+    def loglik(day):
+        hazard = (0.1 + 1e-4 * day) * data.index + 0.5 * np.maximum(data.index - day, 0)
+        return stats.poisson.logpmf(data["ill"], 1000 * np.exp(-hazard)).sum()
+
+    assert fit.params["day"] == pytest.approx(max(np.arange(2, 3, 1e-3), key=loglik), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,8 @@ def test_one_wild_count_fails_the_fit_and_is_named():
     check = je.mle(boarding_school_poisson(data=WILD)).checks["outliers"]
     assert not check.passed
     assert "in_bed = 9999 at time 11" in check.detail
+    assert je.least_squares(boarding_school_poisson()).checks["outliers"].passed
+    assert "9999 at 11" in je.least_squares(boarding_school_poisson(data=WILD)).checks["outliers"].detail
 
 
 @pytest.mark.validation(in_ci=True)
@@ -43,6 +45,13 @@ def test_a_panel_names_the_place_and_a_stream_its_stratum_and_date():
     observe = {"ill": je.Poisson(je.Prevalence("I", by="age"))}
     fit = je.mle(je.Problem(Ages(0.1), je.ODE(), {"ill": table}, "2020-01-01", observe, ["rate"]))
     assert "ill[old] = 16 on 2020-01-03" in fit.checks["outliers"].detail
+
+
+@pytest.mark.validation(in_ci=True)
+def test_nuts_names_it_too():
+    priors = {name: boarding_school().estimate[name] for name in ("beta", "gamma")}
+    posterior = je.nuts(boarding_school_poisson(data=WILD, estimate=priors), warmup=50, draws=50)
+    assert "9999 at time 11" in posterior.checks["outliers"].detail
 
 
 @pytest.mark.validation

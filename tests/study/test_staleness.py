@@ -8,6 +8,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.results.fingerprint import fingerprint
+from jaxepi.runtime.worker import this_thread
 from jaxepi.study import report
 from jaxepi.study.build import import_file
 from jaxepi.study.pipeline import Stage
@@ -129,7 +130,7 @@ def failing(monkeypatch, name, error):
     original = Stage.run
 
     def run_or_fail(stage, earlier):
-        if stage.name == name:
+        if stage.name == name and not this_thread.rehearsing:
             raise error
         return original(stage, earlier)
 
