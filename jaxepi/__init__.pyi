@@ -68,6 +68,7 @@ from .observe.families import BetaBinomial as BetaBinomial
 from .observe.families import Binomial as Binomial
 from .observe.families import DiscretizedNormal as DiscretizedNormal
 from .observe.families import LogNormal as LogNormal
+from .observe.families import Multinomial as Multinomial
 from .observe.families import NegativeBinomial as NegativeBinomial
 from .observe.families import Normal as Normal
 from .observe.families import Observation as Observation

@@ -1,5 +1,7 @@
 """From chains to a Posterior, for every sampler."""
 
+import math
+import threading
 from collections.abc import Callable, Iterable, Mapping
 
 import jax
@@ -30,18 +32,36 @@ def prior_positions(prior: Prior, count: int, seed: Seed) -> Array:
     return jax.vmap(lambda each: prior.transform.unconstrain(prior.sample(key_from(each))))(split(seed, count))
 
 
-def for_each_draw(kernel: Callable[..., PyTree], *columns: PyTree) -> PyTree:
-    """Apply a batched kernel to pytrees of (chain, draw) arrays, a fixed number of draws to a call."""
-    shape = jax.tree.leaves(columns)[0].shape[:2]
+def for_each_draw(kernel: Callable[..., PyTree], *columns: PyTree, strides: PyTree = 1) -> PyTree:
+    """Apply a batched kernel to pytrees of (chain, draw) arrays, a fixed number of draws to a call.
+
+    `strides` thins the draws of each part of the output as they come, so that no more is held than is kept.
+    """
+    chains, draws = jax.tree.leaves(columns)[0].shape[:2]
     flat = jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), columns)
-    total = shape[0] * shape[1]
+    total = chains * draws
+    whole: list[PyTree] = []
+    lock = threading.Lock()
 
-    def run(first: int) -> PyTree:
+    def empty(stride: int, part: np.ndarray) -> np.ndarray:
+        return np.empty((chains, math.ceil(draws / stride), *part.shape[1:]), part.dtype)
+
+    def run(first: int) -> None:
         numbers = np.arange(first, first + _BATCH)
-        return kernel(numbers, *jax.tree.map(lambda column: column[np.minimum(numbers, total - 1)], flat))
+        found = kernel(numbers, *jax.tree.map(lambda column: column[np.minimum(numbers, total - 1)], flat))
+        chain, draw = np.divmod(numbers[numbers < total], draws)
+        each_stride = jax.tree.broadcast(strides, found)
 
-    batches = in_parallel(run, range(0, total, _BATCH))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total].reshape(*shape, *parts[0].shape[1:]), *batches)
+        def keep(stride: int, part: np.ndarray, into: np.ndarray) -> None:
+            kept = np.flatnonzero(draw % stride == 0)
+            into[chain[kept], draw[kept] // stride] = np.asarray(part)[kept]
+
+        with lock:
+            whole[:] = whole or [jax.tree.map(empty, each_stride, found)]
+        jax.tree.map(keep, each_stride, found, whole[0])
+
+    in_parallel(run, range(0, total, _BATCH))
+    return whole[0]
 
 
 def posterior_of(

@@ -49,3 +49,9 @@ def tempered_weights(log_weights: np.ndarray, effective: float) -> tuple[np.ndar
     weights = np.zeros(alive.size)
     weights[alive] = softmax(power * centred)
     return weights, power
+
+
+def resampled(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Systematic draws in a random order."""
+    teeth = (generator.permutation(count) + generator.uniform()) / count
+    return np.searchsorted(np.cumsum(weights) / np.sum(weights), teeth).clip(max=weights.size - 1)

@@ -113,8 +113,7 @@ def _sample(
         _, statistics = run_chains("Sampling by NUTS", _step, retune, target, states, fold(root_seed, 1), lengths, 100)
 
     positions = statistics.pop("position")
-    by_stream, paths = for_each_draw(generate, positions)
-    paths = {name: each[:, :: path_stride(lengths.draws)] for name, each in paths.items()}
+    by_stream, paths = for_each_draw(generate, positions, strides=(1, path_stride(lengths.draws)))
     facts = provenance(problem, "nuts", seed, **lengths._asdict(), target_accept=target_accept, max_depth=max_depth)
     checks = _checks(statistics, max_depth)
     seen = {name.removeprefix(_SEEN): paths.pop(name) for name in list(paths) if name.startswith(_SEEN)}

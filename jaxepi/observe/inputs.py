@@ -32,7 +32,7 @@ class Inputs(eqx.Module):
             name: np.where(np.isnan(column), np.append(column[~np.isnan(column)], 1.0)[0], column)
             for name, column in columns.items()
         }
-        return cls(times, cells, np.asarray(~np.isnan(list(columns.values())).any(0)))
+        return cls(times, cells, np.asarray(~np.isnan(np.array(list(columns.values()))).any(0)))
 
     def at(self, time: ArrayLike) -> tuple[dict[str, Array], Array]:
         """The cells of the row that ends at `time`, and whether they are known."""

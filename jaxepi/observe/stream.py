@@ -1,6 +1,7 @@
 """A data stream laid on the time grid."""
 
 import copy
+import math
 from typing import Any
 
 import equinox as eqx
@@ -24,12 +25,14 @@ class Stream(eqx.Module):
         values: A datum for each row of the grid: NaN where it is missing or the stream has no row.
         resets: Whether the stream's tally empties after each row; with a delay, which part of its window ends there.
         inputs: The other columns that the family reads, if any.
+        is_joint: Whether the distribution of one stratum's datum rests on the others, as a share's does.
     """
 
     family: Observation
     values: Any
     resets: Any
     inputs: Inputs | None = eqx.field(default=None, metadata=ADDED)
+    is_joint: bool = eqx.field(default=False, static=True)
 
     def family_at(self, time: ArrayLike) -> Observation:
         """The observation model of the row that ends at `time`, with every field at its value there."""
@@ -67,10 +70,20 @@ class Stream(eqx.Module):
         value = jnp.asarray(self.values)[row]
         observed = ~jnp.isnan(value)
         # A missing row is scored on harmless stand-ins, since a NaN there would reach the gradient.
-        distribution = self.distribution(time, jnp.where(observed, seen, 1.0))
+        distribution = self.distribution(time, self.needed(observed, seen))
         stand_in = jax.lax.stop_gradient(distribution.support.feasible_like(value))
-        log_density = distribution.log_prob(jnp.where(observed, value, stand_in))
-        return jnp.where(observed, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), 0.0)
+        return jnp.where(observed, _by_element(distribution, jnp.where(observed, value, stand_in)), 0.0)
+
+    def needed(self, observed: Array, seen: Array) -> Array:
+        """What is seen in one row, with 1 wherever no datum rests on it."""
+        return jnp.where(observed.any() if self.is_joint else observed, seen, 1.0)
+
+
+def _by_element(distribution: dist.Distribution, value: Array) -> Array:
+    """The log density of each element, and −∞ rather than NaN. A joint one is shared out, so that it counts once."""
+    log_density = jnp.expand_dims(distribution.log_prob(value), tuple(range(-distribution.event_dim, 0)))
+    log_density = jnp.broadcast_to(log_density / math.prod(distribution.event_shape), value.shape)
+    return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
 
 
 def _with_whole_trials(distribution: dist.Distribution) -> dist.Distribution:
@@ -79,6 +92,7 @@ def _with_whole_trials(distribution: dist.Distribution) -> dist.Distribution:
         return distribution
     whole = copy.copy(distribution)
     has_trials = isinstance(distribution, dist.BinomialProbs | dist.BinomialLogits | dist.BetaBinomial)
+    has_trials |= isinstance(distribution, dist.MultinomialProbs | dist.MultinomialLogits | dist.DirichletMultinomial)
     for name, value in vars(distribution).items():
         if name == "total_count" and has_trials:
             vars(whole)[name] = jnp.round(value).astype(int)
@@ -88,14 +102,18 @@ def _with_whole_trials(distribution: dist.Distribution) -> dist.Distribution:
 
 
 class RowsDistribution(dist.Distribution):
-    """A stream's data at several times as one NumPyro distribution, with an independent element for each."""
+    """A stream's data at several times as one NumPyro distribution, with an independent element for each.
 
-    pytree_data_fields = ("stream", "times", "seen")
+    Unless the model `is_solved`, no data are possible and its draws are NaN.
+    """
 
-    def __init__(self, stream: Stream, times: Array, seen: Array) -> None:
+    pytree_data_fields = ("stream", "times", "seen", "is_solved")
+
+    def __init__(self, stream: Stream, times: Array, seen: Array, is_solved: Array) -> None:
+        self.is_solved = is_solved
         self.stream = stream
         self.times = jnp.asarray(times)
-        self.seen = seen
+        self.seen = jnp.where(is_solved, seen, 1.0)
         super().__init__(jnp.shape(seen), validate_args=False)
 
     @property
@@ -107,7 +125,7 @@ class RowsDistribution(dist.Distribution):
         """New data, with the rows after `sample_shape`."""
 
         def draw(time: Array, seen: Array, key: Array) -> Array:
-            return self.stream.draw(time, seen, key, sample_shape)
+            return jnp.where(self.is_solved, self.stream.draw(time, seen, key, sample_shape), jnp.nan)
 
         return jax.vmap(draw, out_axes=len(sample_shape))(self.times, self.seen, jax.random.split(key, self.times.size))
 
@@ -116,7 +134,6 @@ class RowsDistribution(dist.Distribution):
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self.batch_shape))
         axis = value.ndim - len(self.batch_shape)
         score = jax.vmap(
-            lambda time, seen, value: self.stream.distribution(time, seen).log_prob(value), (0, 0, axis), axis
+            lambda time, seen, value: _by_element(self.stream.distribution(time, seen), value), (0, 0, axis), axis
         )
-        log_density = score(self.times, self.seen, value)
-        return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
+        return jnp.where(self.is_solved, score(self.times, self.seen, value), -jnp.inf)

@@ -24,7 +24,6 @@ from jaxepi.progress import progress
 from jaxepi.random.seeds import SeedLike, as_seed
 from jaxepi.results import layout
 from jaxepi.results.base import Result
-from jaxepi.results.fits.fit import Fit
 from jaxepi.results.forecasts.backtest import Backtest, backtest_checks
 from jaxepi.results.forecasts.forecast import Forecast
 from jaxepi.results.forecasts.scores import scores
@@ -80,15 +79,11 @@ def backtest(
         if not ready:
             return None, "fewer than two rows had been released, or none follows"
         result = fitter(known, fit_seed)
-        # A stochastic panel's fit has no draws of its parameters.
-        vary = not (isinstance(known, Panel) and known.is_stochastic and isinstance(result, Fit))
         failed = list(result.checks.failed if isinstance(result, Result) else ())
         tables = []
         for place, own in ready.items():
             reach = model_time(own, labels[number]) + horizon - last_datum_time(own)
-            predicted = forecast(
-                result, reach, forecast_seed, draws=count, parameter_uncertainty=vary, place=place, inputs={}
-            )
+            predicted = forecast(result, reach, forecast_seed, draws=count, place=place, inputs={})
             table = _scored(places[place], own, predicted, labels[number], generator)
             tables.append(table if place is None or table.empty else _in_place(table, place))
             failed += predicted.checks.failed

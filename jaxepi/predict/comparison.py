@@ -11,6 +11,7 @@ from jaxepi.engine.objective import solution
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.infer.particle_filter import particle_filter
 from jaxepi.predict.sources import problem_of
+from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 from jaxepi.random.seeds import SeedLike
 from jaxepi.results import layout
@@ -20,6 +21,7 @@ from jaxepi.results.fits.fit import Fit
 from jaxepi.results.likelihoods.filtered import Filtered
 from jaxepi.results.posteriors.comparison import Comparison
 from jaxepi.results.posteriors.posterior import Posterior
+from jaxepi.results.records.comparable import require_comparable
 
 _WAYS = ("one_step", "loo")
 
@@ -37,8 +39,8 @@ def compare(
         results: Fits, posteriors or filters, by name.
         by: "one_step" scores each time's data given the earlier data, at the point estimates. Those have seen all
             the data, so each estimated value costs 1, as in AIC. "loo" is ArviZ's leave-one-out estimate
-            (Vehtari, Gelman & Gabry 2017), the default if all are posteriors. With a hidden path, it leaves out
-            a datum given the path, which is harder to reweight: heed `pareto_k`.
+            (Vehtari, Gelman & Gabry 2017), the default if all are posteriors of deterministic models. With a hidden
+            path it leaves out a datum given the path, which scores filling a gap and so favours process noise.
         seed: An int or a JAX key, for the filters of stochastic models.
         particles: Particles in each of those filters.
     """
@@ -48,14 +50,11 @@ def compare(
         or not all(isinstance(each, Result) for each in results.values())
     ):
         raise InputError('`compare` takes two or more results by name, as in {"SIR": fit, "SEIR": other}.')
-    (first, reference), *_ = results.items()
-    for name, result in results.items():
-        if result.facts.get("data_hash") != reference.facts.get("data_hash"):
-            raise InputError(
-                f"{name!r} and {first!r} were fitted to different data, so their scores cannot be compared."
-            )
+    require_comparable(results)
     has_loo = {name: isinstance(each, Posterior) and "log_likelihood" in each.idata for name, each in results.items()}
-    by = by or ("loo" if all(has_loo.values()) else "one_step")
+    # Given a hidden path, leaving a datum out scores filling a gap, which favours process noise.
+    has_paths = any(each.facts["method"] != "nuts" or each.facts.get("approximate") for each in results.values())
+    by = by or ("loo" if all(has_loo.values()) and not has_paths else "one_step")
     if by not in _WAYS:
         raise unknown_name("score", by, _WAYS, "in `by`")
     if by == "loo":
@@ -72,18 +71,14 @@ def compare(
         )
         checks = [Check("pareto_k", not unreliable, detail, "Allow more observation noise, or use `backtest`.")]
     else:
-        problems = [problem_of(each, "compare") for each in results.values()]
-        if len({_has_counts(each) for each in problems}) > 1:
-            raise InputError(
-                "Some streams are counts in one model and continuous in another, so their scores differ in kind."
-            )
-        pointwise, errors = map(np.array, zip(*(_one_step(each, particles, seed) for each in problems), strict=True))
+        places = [_places(each) for each in results.values()]
+        if len({own[0].blocks for own in places}) > 1:
+            raise InputError("A block filter's score is approximate, so give all the models those `blocks`, or none.")
+        scored = [[_one_step(each, particles, seed) for each in own] for own in places]
+        pointwise = np.array([np.concatenate([scores for scores, _ in own]) for own in scored])
+        errors = np.array([np.linalg.norm([error for _, error in own]) for own in scored])
         costs = np.array(
-            [
-                getattr(result, "degrees_of_freedom", each.transform.size)
-                for result, each in zip(results.values(), problems, strict=True)
-            ],
-            float,
+            [getattr(each, "degrees_of_freedom", each.problem.transform.size) for each in results.values()], float
         )
         detail = f"The largest Monte Carlo error of a score is {errors.max():.2g} (limit 1)."
         checks = [Check("monte_carlo_error", errors.max() <= 1, detail, "Use more `particles`.")]
@@ -92,16 +87,14 @@ def compare(
     group = xr.Dataset(
         {"log_score": (("model", "point"), pointwise), "cost": ("model", costs)}, {"model": list(map(str, results))}
     )
-    facts = {"method": "compare", "by": by, "data_hash": reference.facts["data_hash"]}
+    facts = {"method": "compare", "by": by, "data_hash": next(iter(results.values())).facts["data_hash"]}
     return Comparison({"scores": group}, facts, [Check("source", not failed, detail, "Mend them first."), *checks])
 
 
-def _has_counts(problem: Any) -> tuple[bool, ...]:
-    streams = problem.space.streams
-    return tuple(
-        streams[name].distribution(problem.space.grid.t0, np.ones(streams[name].values.shape[1:])).support.is_discrete
-        for name in sorted(streams)
-    )
+def _places(result: Fit | Posterior | Filtered) -> list[Problem]:
+    """Each place's problem, at the point estimates."""
+    places = list(result.problem.problems) if isinstance(result.problem, Panel) else [None]
+    return [problem_of(result, "compare", place) for place in places]
 
 
 def _one_step(problem: Problem, particles: int, seed: SeedLike) -> tuple[np.ndarray, float]:
@@ -122,7 +115,9 @@ def _leave_one_out(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, float]
     columns = []
     for name in sorted(idata["log_likelihood"].data_vars):
         values = idata["log_likelihood"][name].to_numpy()
-        columns.append(values[:, :, idata["observed_data"][name].notnull().to_numpy()])
+        is_observed = idata["observed_data"][name].notnull()
+        strata = set(is_observed.dims) - set(idata["log_likelihood"][name].dims)  # which are left out together
+        columns.append(values[:, :, is_observed.any(strata).to_numpy()])
     joined = xr.Dataset({"data": (("chain", "draw", "point"), np.concatenate(columns, axis=2))})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its warning becomes our check

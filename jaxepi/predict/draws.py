@@ -2,11 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxepi.engine.particles.cloud import Cloud
-from jaxepi.problem.parameters import Params
+from jaxepi.predict.batches import in_batches
+from jaxepi.problem.parameters import Params, Prior
+from jaxepi.random.keys import key_from
+from jaxepi.random.seeds import Seed, fold
 from jaxepi.results.checks import Check
+from jaxepi.runtime import compiled
 
 
 class Draws(NamedTuple):
@@ -21,7 +27,11 @@ class Draws(NamedTuple):
     paths: dict[str, np.ndarray] | None = None
 
 
-def resampled(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Systematic draws in a random order."""
-    teeth = (generator.permutation(count) + generator.uniform()) / count
-    return np.searchsorted(np.cumsum(weights) / np.sum(weights), teeth).clip(max=weights.size - 1)
+def prior_params(prior: Prior, count: int, seed: Seed) -> Params:
+    """Parameters drawn from their priors."""
+    return in_batches(_from_prior.bind(prior, seed), count)
+
+
+@compiled
+def _from_prior(prior: Prior, seed: Seed, numbers: Array) -> Params:
+    return jax.vmap(lambda number: prior.sample(key_from(fold(seed, number))))(numbers)

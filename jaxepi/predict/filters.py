@@ -1,12 +1,15 @@
 """Filters that draw a stochastic model's state for a prediction."""
 
+import math
 from collections.abc import Callable
+from operator import getitem
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.engine.importance import resampled
 from jaxepi.engine.particles.cloud import Cloud, FilterInfo, filter_step, initial_cloud
 from jaxepi.engine.particles.filter import require_explained, require_room, run_filters
 from jaxepi.engine.particles.guide import Guidance, guided_by
@@ -23,6 +26,8 @@ from jaxepi.progress import progress
 from jaxepi.random.seeds import Seed, fold
 from jaxepi.runtime import compiled, in_parallel
 
+FILTERS = 256
+"""How many filters, each at its own parameters, give the states of a prediction."""
 _KEPT = 64  # particles from each of them
 _PARTICLES = 1000
 _STEADIER = 3.0  # than a sampler's filters, so that the weights of whole paths are even
@@ -41,6 +46,7 @@ class StateFilters:
         require_room(problem, self.particles, 8)
         self.problem = problem
         self.generator = generator
+        self._has_explained = False
         self.kept = 1 if whole_paths else _KEPT
         space = future.problem.space
         guided = settings.get("guided")
@@ -55,7 +61,7 @@ class StateFilters:
             guidance = guidance and Guidance.of(space, float(guidance.strength))
             self.kernel = _filter_to.bind(space, self.particles, guidance, np.array(future.origin_row))
 
-    def run(self, params: list[Params]) -> tuple[np.ndarray, list[Cloud | Path]]:
+    def run(self, params: list[Params]) -> tuple[np.ndarray, np.ndarray]:
         """Filter at each of `params`, and give the log-likelihoods and what each filter kept."""
         seeds = self.generator.integers(2**64, size=len(params), dtype=np.uint64)
         with progress("Filtering", len(params)) as advance:
@@ -67,18 +73,35 @@ class StateFilters:
 
             runs = in_parallel(one, range(len(params)))
         logliks = np.array([loglik for loglik, _ in runs])
-        if not np.isfinite(logliks).any():
+        self._has_explained |= np.isfinite(logliks).any()
+        if not self._has_explained:
             require_explained(self.problem, run_filters(self.problem, {}, self.particles, 2, seeds[0]), {})
             raise ComputationError("Every filter lost all its particles. Use more `particles`.")
-        return logliks, [kept for _, kept in runs]
+        return logliks, np.fromiter((kept for _, kept in runs), object)
 
-    def pick(self, draws: Draws, kept: list[Cloud | Path], chosen: np.ndarray) -> Draws:
-        """The draws with what the `chosen` filters kept."""
+    def at_own_values(self, count: int) -> Draws:
+        """States at the problem's own parameters."""
+        logliks, kept = self.run([{}] * math.ceil(count / self.kept))
+        return self.pick(Draws({}, None, []), kept[resampled(np.exp(logliks - logliks.max()), count, self.generator)])
+
+    def at_each(self, draws: Draws, count: int) -> Draws:
+        """States for parameters that are drawn already. Those that cannot explain the data are left out."""
+        if not draws.params:
+            return self.at_own_values(count)._replace(checks=draws.checks)
+        numbers = range(count if self.kept == 1 else min(count, FILTERS))
+        logliks, kept = self.run([{name: each[number] for name, each in draws.params.items()} for number in numbers])
+        chosen = resampled(np.isfinite(logliks) * 1.0, count, self.generator)
+        return self.pick(
+            draws._replace(params={name: each[chosen] for name, each in draws.params.items()}), kept[chosen]
+        )
+
+    def pick(self, draws: Draws, kept: np.ndarray) -> Draws:
+        """The draws, each with a state from what its filter kept."""
         if self.kept == 1:
-            path = jax.tree.map(lambda *each: np.stack(each)[chosen], *kept)
+            path = jax.tree.map(lambda *each: np.stack(each), *kept)
             return draws._replace(paths=path.compartments | path.counts)
-        slots = self.generator.integers(_KEPT, size=chosen.size)
-        return draws._replace(cloud=jax.tree.map(lambda *each: np.stack(each)[chosen, slots], *kept))
+        slots = self.generator.integers(_KEPT, size=len(kept))
+        return draws._replace(cloud=jax.tree.map(lambda *each: np.stack(list(map(getitem, each, slots))), *kept))
 
 
 @compiled

@@ -1,88 +1,185 @@
-"""Draws for a prediction, spread around a point estimate by its likelihood."""
+"""Draws for a prediction from a point estimate: in proportion to the likelihood, times the priors or a vague one."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array, lax
-from scipy import stats
 
-from jaxepi.engine.importance import adapt_normal, tempered_weights
-from jaxepi.engine.objective import Objective, constrain, starting_position, surface_of
-from jaxepi.engine.optimise import curvature, scale_of
-from jaxepi.engine.particles.cloud import Cloud
-from jaxepi.engine.particles.history import Path
+from jaxepi.engine.importance import adapt_normal, resampled
+from jaxepi.engine.objective import Objective, Surface, constrain, starting_position, surface_of
+from jaxepi.engine.optimise import curvature, maximise, scale_of
+from jaxepi.engine.surrogate.surrogate import Surrogate
+from jaxepi.engine.tempering import Effort, StudentT, sample_around
 from jaxepi.errors import ComputationError
 from jaxepi.predict.batches import in_batches
-from jaxepi.predict.draws import Draws, resampled
-from jaxepi.predict.filters import StateFilters
+from jaxepi.predict.draws import Draws
+from jaxepi.predict.filters import FILTERS, StateFilters
+from jaxepi.predict.vague import Vague
+from jaxepi.problem.panel import Panel
+from jaxepi.problem.parameters import Prior, Transform
 from jaxepi.problem.problem import Problem
 from jaxepi.results.checks import Check
 from jaxepi.results.fits.fit import Fit
 from jaxepi.runtime import compiled
 
-_VAGUE = 2.5  # the sd, on the log or logit scale, that bounds a parameter on which the data are silent
-_DEGREES = 5  # of the Student t that proposes parameters around a fit
-_FILTERS = 256  # for a stochastic fit, each at its own parameters
-_LEAST_EFFECTIVE = 0.1
+# The dearer a likelihood, the fewer evaluations. A filter's noise alone leaves few draws effective.
+_BY_SOLVES = Effort(count=2000, enough=0.6, aim=0.8, sweeps=100, widening=4)
+_BY_MOMENTS = Effort(count=500, enough=0.5, aim=0.5, sweeps=24, widening=2)
+_BY_FILTERS = Effort(count=FILTERS, enough=0.25, aim=0.25, sweeps=16, widening=1.25)
+_FAR = 10.0  # on the log or logit scale
+_FIRST_STEP = 0.05  # in units of `scale_of`
 
 
-def around_fit(
-    fit: Fit, problem: Problem, filters: StateFilters | None, count: int, generator: np.random.Generator
-) -> Draws:
-    """Parameters in proportion to their likelihood, by importance sampling (as King et al. 2015 weight a design)."""
+class Peak(NamedTuple):
+    """The normal approximation to a likelihood: the position of its maximum, and a covariance root."""
+
+    top: np.ndarray
+    root: np.ndarray
+
+    def surface(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its log density, up to a constant, and the gradient."""
+        whitened = np.linalg.solve(self.root, position - self.top)
+        return -whitened @ whitened / 2, -np.linalg.solve(self.root.T, whitened)
+
+
+def around_fit(fit: Fit, problem: Problem | Panel, count: int, generator: np.random.Generator) -> Draws:
+    """Parameters for a problem whose likelihood needs no particles."""
+    surface = surface_of(Objective(problem.space, problem.transform))
+    top = starting_position(problem, problem.transform, fit)
+    shape = curvature(surface, top)
+    prior = _prior(problem, Peak(top, shape.root), lambda: surface, shape.flat)
+    kernel = _log_likelihoods.bind(Objective(problem.space, prior.transform))
+    proposal = _laplace(problem.transform, prior, surface, top)
+    effort = _BY_MOMENTS if problem.is_approximate else _BY_SOLVES
+    return _drawn(lambda at: (in_batches(kernel, len(at), at), at), prior, proposal, count, generator, effort)[0]
+
+
+def around_stochastic_fit(peak: Peak | None, problem: Problem, filters: StateFilters, count: int) -> Draws:
+    """Parameters around the problem's own values, each with a state. A fit may have measured the `peak` already."""
     transform = problem.transform
-    top = starting_position(problem, transform, fit)
-    kept: list[Cloud | Path] = []
-    vague, mean, root = _first_guess(fit, problem, top)
 
-    def log_density(positions: np.ndarray) -> np.ndarray:
-        if filters is None:
-            logliks = in_batches(_log_likelihoods.bind(Objective(problem.space, transform)), len(positions), positions)
-        else:
-            logliks, kept[:] = filters.run([constrain(transform, each) for each in positions])
-        return np.nan_to_num(logliks, nan=-np.inf, neginf=-np.inf) + vague.logpdf(positions).sum(1)
+    def filtered(transform: Transform, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return filters.run([constrain(transform, each) for each in positions])
 
-    if "curvature" not in fit.tree:  # which filters have measured already
-        mean, root = adapt_normal(log_density, mean, root, generator)
-    proposed = max(4 * count, 1000) if filters is None else _FILTERS
-    degrees = max(_DEGREES, 2 * top.size) if "curvature" in fit.tree else _DEGREES
-    steps = stats.multivariate_t(np.zeros_like(top), df=degrees, seed=generator)
-    whitened = steps.rvs(proposed).reshape(proposed, -1)
-    positions = mean + whitened @ root.T
-    log_weights = log_density(positions) - steps.logpdf(whitened)
-    if not np.isfinite(log_weights).any():
+    if peak is not None:
+        prior = _prior(problem, peak, lambda: Surrogate.of(problem).surface)
+    else:
+        top = starting_position(problem, transform, problem)
+        bound = Vague(transform, top)
+        first = np.diag(_FIRST_STEP * scale_of(top))
+        peak = Peak(
+            *adapt_normal(lambda at: filtered(transform, at)[0] + _log_priors(bound, at), top, first, filters.generator)
+        )
+        prior = problem.prior if problem.has_priors else bound
+    proposal = _laplace(transform, prior, peak.surface, peak.top)
+    draws, kept = _drawn(
+        lambda at: filtered(prior.transform, at), prior, proposal, count, filters.generator, _BY_FILTERS
+    )
+    return filters.pick(draws, kept)
+
+
+def from_peak(peak: Peak, panel: Panel, count: int, generator: np.random.Generator) -> Draws:
+    """Parameters by the normal approximation, for places that share some: weights would need every place's filters."""
+    prior = _prior(panel, peak, lambda: Surrogate.of(panel).surface)
+
+    def log_likelihoods(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whitened = np.linalg.solve(peak.root, (_carried(prior.transform, panel.transform, positions) - peak.top).T)
+        return -(whitened**2).sum(0) / 2, positions
+
+    return _drawn(log_likelihoods, prior, _laplace(panel.transform, prior, peak.surface, peak.top), count, generator)[0]
+
+
+def peak_of(fit: Fit, place: int | None = None) -> Peak | None:
+    """The normal approximation that a stochastic fit holds, if any: of all its estimates, or of one place's."""
+    problem = fit.problem
+    top = starting_position(problem, problem.transform, fit)
+    if "curvature" not in fit.tree:
+        is_shared = isinstance(problem, Panel) and problem.shared
+        return Peak(top, Surrogate.of(problem).root(top)) if is_shared else None
+    root = fit.tree["curvature"]["root"].to_numpy()
+    if place is None:
+        return Peak(top, root)
+    assert isinstance(problem, Panel)
+    own = problem.columns()[place]
+    return Peak(top[own], np.linalg.cholesky(root[own] @ root[own].T))
+
+
+def _prior(
+    problem: Problem | Panel, peak: Peak, surface: Callable[[], Surface], is_flat: np.ndarray | bool = False
+) -> Prior | Vague:
+    """The surface is made only if it is needed, since it may have to be compiled."""
+    if problem.has_priors:
+        return problem.prior
+    is_loose = is_flat | (np.linalg.norm(peak.root, axis=1) > scale_of(peak.top))
+    return Vague.around(problem.transform, peak.top, is_loose, surface() if is_loose.any() else peak.surface)
+
+
+def _laplace(transform: Transform, prior: Prior | Vague, likelihood: Surface, top: np.ndarray) -> StudentT:
+    """A proposal at the posterior's mode, in the prior's coordinates. The `likelihood` is in the `transform`'s."""
+    pulled_back = _pulled_back.bind(prior, transform)
+
+    def surface(position: np.ndarray) -> tuple[float, np.ndarray]:
+        there, jacobian, log_prior, slope = map(np.asarray, pulled_back(position))
+        if not np.isfinite([*there, *jacobian.ravel(), log_prior]).all():
+            return -np.inf, np.zeros_like(position)
+        value, gradient = likelihood(there)
+        return value + float(log_prior), gradient @ jacobian + slope
+
+    # The estimate may lie outside the prior's support, or far along a plateau.
+    start = prior.centre if isinstance(prior, Vague) else _carried(transform, prior.transform, top[None])[0]
+    starts = [np.nan_to_num(start, posinf=0, neginf=0), np.zeros_like(start)]
+    starts.append(np.where(np.abs(starts[0]) > _FAR, 0.0, starts[0]))
+    mode = maximise(surface, max(starts, key=lambda each: surface(each)[0]), iterations=200, tolerance=1e-2).position
+    return StudentT(mode, curvature(surface, mode).root)
+
+
+def _drawn(
+    log_likelihoods: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    prior: Prior | Vague,
+    proposal: StudentT,
+    count: int,
+    generator: np.random.Generator,
+    effort: Effort = _BY_SOLVES,
+) -> tuple[Draws, np.ndarray]:
+    """`count` equally weighted draws, and what each kept of its likelihood's evaluation."""
+
+    def log_density(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logliks, kept = log_likelihoods(positions)
+        return np.nan_to_num(logliks + _log_priors(prior, positions), nan=-np.inf, neginf=-np.inf), kept
+
+    sample = sample_around(log_density, proposal, effort, generator)
+    if not sample.weights.any():
         raise ComputationError("No parameters near the fit explain the data. Use `parameter_uncertainty=False`.")
-    # A few proposals must not take all the weight. Flattening biases the draws, so the check tells of it.
-    weights, power = tempered_weights(log_weights, _LEAST_EFFECTIVE * proposed)
-    chosen = resampled(weights, count, generator)
-    effective = 1 / np.sum((weights ** (1 / power) / np.sum(weights ** (1 / power))) ** 2) if power > 0.01 else 1
+    wanted = effort.enough * effort.count
     check = Check(
         "parameter_uncertainty",
-        power == 1,
-        f"{effective:.0f} of {proposed} parameter draws around the fit were effective (wanted {_LEAST_EFFECTIVE:.0%}).",
-        f"The intervals are rough: predict from `{'nuts' if filters is None else 'pmmh'}` instead.",
+        sample.effective >= wanted,
+        f"{sample.effective:.0f} of {effort.count} parameter draws are effective (wanted {wanted:.0f}).",
+        f"The intervals are rough: predict from `{'pmmh' if effort is _BY_FILTERS else 'nuts'}` instead.",
     )
-    draws = Draws(constrain(transform, positions[chosen]), None, [check])
-    return filters.pick(draws, kept, chosen) if filters else draws
+    chosen = resampled(sample.weights, count, generator)
+    positions, _, kept = (each[chosen] for each in sample.particles)
+    return Draws(constrain(prior.transform, positions), None, [check]), kept
 
 
-def _first_guess(fit: Fit, problem: Problem, top: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The vague bound on the parameters, and the mean and covariance root of a normal to begin from."""
-    if "curvature" in fit.tree:
-        root = fit.tree["curvature"]["root"].to_numpy()
-        vague = stats.norm(top, _VAGUE * scale_of(top))
-        return vague, top, np.linalg.cholesky(np.linalg.inv(np.linalg.inv(root @ root.T) + np.diag(1 / vague.var())))
-    if problem.is_stochastic:
-        return stats.norm(top, _VAGUE * scale_of(top)), top, np.diag(0.05 * scale_of(top))
-    shape = curvature(surface_of(Objective(problem.space, problem.transform)), top)
-    # A poorly known estimate may have run to an edge, as a dispersion does, far from values that fit as well.
-    is_loose = shape.flat | (np.linalg.norm(shape.root, axis=1) > scale_of(top))
-    given = np.asarray(problem.transform.unconstrain(fit.problem.params))
-    centre = np.where(is_loose & np.isfinite(given), given, top)
-    vague = stats.norm(centre, _VAGUE * scale_of(centre))
-    information = np.linalg.inv(shape.root @ shape.root.T) * np.outer(~shape.flat, ~shape.flat)
-    covariance = np.linalg.inv(information + np.diag(vague.std() ** -2.0))
-    return vague, top + covariance @ ((centre - top) / vague.var()), np.linalg.cholesky(covariance)
+@compiled
+def _carried(source: Transform, target: Transform, positions: Array) -> Array:
+    return jax.vmap(lambda each: target.unconstrain(source.constrain(each)))(positions)
+
+
+@compiled
+def _pulled_back(prior: Prior | Vague, transform: Transform, position: Array) -> tuple[Array, ...]:
+    def carried(position: Array) -> Array:
+        return position if isinstance(prior, Vague) else transform.unconstrain(prior.transform.constrain(position))
+
+    return carried(position), jax.jacfwd(carried)(position), *jax.value_and_grad(prior.log_density)(position)
+
+
+@compiled
+def _log_priors(prior: Prior | Vague, positions: Array) -> Array:
+    return jax.vmap(prior.log_density)(positions)
 
 
 @compiled

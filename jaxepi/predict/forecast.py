@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxepi.aliases import Place, PyTree, Times
 from jaxepi.engine.particles.cloud import Cloud, process_of
 from jaxepi.errors import InputError, require_whole
-from jaxepi.predict.batches import in_batches, without_faults
+from jaxepi.predict.batches import with_retries, without_faults
 from jaxepi.predict.future import Future
 from jaxepi.predict.inputs import FutureInputs, supplied
 from jaxepi.predict.smoothed import smoothed_forecast
@@ -47,8 +47,8 @@ def forecast(
     The forecast starts at the last datum. A stochastic model starts from its state given the data.
 
     Args:
-        result: A posterior or a fit. Around a fit, parameters are drawn in proportion to their likelihood. A filter
-            or a Problem gives a forecast at its own parameter values.
+        result: A posterior or a fit. Around a fit, parameters are drawn in proportion to their likelihood times
+            the problem's priors, or a vague one. A filter or a Problem gives a forecast at its own parameter values.
         horizon: How far to look ahead, in the model's unit of time. Each stream continues at its own spacing.
         seed: An int or a JAX key.
         times: Times or dates to forecast, in place of `horizon`. An incidence still covers one row of its data at
@@ -76,8 +76,13 @@ def forecast(
     drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0), place)
     counted = tuple(longer.structure.counted)
     origin_row = np.array(future.origin_row)
-    kernel = _futures.bind(space, counted, origin_row, fold(root_seed, 1))
-    fault, runs = in_batches(kernel, count, drawn.params, drawn.cloud)
+    fault, runs = with_retries(
+        lambda space: _futures.bind(space, counted, origin_row, fold(root_seed, 1)),
+        space,
+        count,
+        drawn.params,
+        drawn.cloud,
+    )
     (data, means, paths, params), valid = without_faults(longer, longer.structure, fault, (*runs, drawn.params))
 
     coords = {"draw": np.arange(len(jax.tree.leaves(data)[0]))}

@@ -6,18 +6,19 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.engine.surrogate.check import filterable
 from jaxepi.errors import InputError, require_whole
 from jaxepi.model.reproduction import effective
 from jaxepi.observe.events import Events
-from jaxepi.predict.batches import in_batches, without_faults
+from jaxepi.predict.batches import in_batches, with_retries, without_faults
 from jaxepi.predict.future import Future, last_datum_time
 from jaxepi.predict.sources import Predictor, draws_of, problem_of
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
-from jaxepi.process.base import Move
-from jaxepi.random.seeds import Seed, as_seed, fold
+from jaxepi.process.fault import Fault
+from jaxepi.random.seeds import as_seed, fold
 from jaxepi.results import layout
 from jaxepi.results.checks import Check
 from jaxepi.results.posteriors.hidden import HiddenStates
@@ -37,7 +38,7 @@ def hidden_states(
 ) -> HiddenStates:
     """Draw the compartments, latent fields, flows and Rt at each of the data's times, given all the data.
 
-    A stochastic model's paths are each traced back through a filter of their own, and weighted by its likelihood.
+    A stochastic model's paths are each traced back through a particle filter of their own, even if `Moments` fitted it.
 
     Args:
         result: A posterior or a fit. Around a fit, parameters are drawn in proportion to their likelihood. A filter
@@ -49,21 +50,20 @@ def hidden_states(
     """
     count = require_whole("draws", draws, 2)
     root_seed = as_seed(seed)
-    exact = problem_of(result, "hidden_states", place)
-    if isinstance(exact.observe, Events):
+    problem = problem_of(result, "hidden_states", place)
+    if isinstance(problem.observe, Events):
         raise InputError("Every event was observed, so no state is hidden.")
-    whole = result if isinstance(result, Problem | Panel) else result.problem
-    problem = exact.replace(process=(whole if place is None else whole.problems[place]).process)  # type: ignore[union-attr]
-    past = Future(exact, last_datum_time(exact), {})
-    drawn = draws_of(result, exact, past, count, parameter_uncertainty, fold(root_seed, 0), place, whole_paths=True)
+    fitted = result if isinstance(result, Problem | Panel) else result.problem
+    if fitted.is_approximate:
+        problem = filterable(problem.replace(process=(fitted if place is None else fitted.problems[place]).process))  # type: ignore[union-attr]
+    past = Future(problem, last_datum_time(problem), {})
+    drawn = draws_of(result, problem, past, count, parameter_uncertainty, fold(root_seed, 0), place, whole_paths=True)
     params = drawn.params
     checks = list(drawn.checks)
     if drawn.paths is None:
-        kernel = _given_data.bind(problem.space, tuple(problem.structure.counted), fold(root_seed, 1))
-        moves = in_batches(kernel, count, params)
-        (paths, params), valid = without_faults(
-            problem, problem.structure, moves.fault, (moves.compartments | moves.counts, params)
-        )
+        counted = tuple(problem.structure.counted)
+        fault, paths = with_retries(lambda space: _solutions.bind(space, counted), problem.space, count, params)
+        (paths, params), valid = without_faults(problem, problem.structure, fault, (paths, params))
         checks.append(valid)
     else:
         paths = drawn.paths
@@ -87,10 +87,11 @@ def hidden_states(
 
 
 @compiled
-def _given_data(space: StateSpace, counted: tuple[str, ...], seed: Seed, numbers: Array, params: Params) -> Move:
-    return lax.map(
-        lambda own: space.with_params(own[1]).given_data(fold(seed, own[0]), counted).path, (numbers, params)
-    )
+def _solutions(
+    space: StateSpace, counted: tuple[str, ...], numbers: Array, params: Params
+) -> tuple[Fault, dict[str, Array]]:
+    path = lax.map(lambda own: space.with_params(own[1]).run(counted=counted).path, (numbers, params))
+    return path.fault, path.compartments | path.counts
 
 
 def _reproduction(

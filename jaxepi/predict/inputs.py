@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.errors import InputError, unknown_name, warn
+from jaxepi.model.axes import shape_of
 from jaxepi.observe.column import columns_read
 from jaxepi.predict.future import Future
 from jaxepi.problem.columns import stratum_names
@@ -48,7 +49,7 @@ def supplied(future: Future, problem: Problem, inputs: FutureInputs) -> Supplied
         cells = _cells(name, problem, given, wanted)
         check_cells(name, family, cells, wanted, problem.clock)
         streams[name] = dataclasses.replace(streams[name], inputs=inputs_on_grid(cells, wanted, space.grid))
-        unknown = np.isnan(list(cells.values())).reshape(len(cells), wanted.size, -1)
+        unknown = np.isnan(np.array(list(cells.values()))).reshape(len(cells), wanted.size, -1)
         times[name] = wanted[~np.all(unknown.any(0), axis=1)]
         if unknown.any():
             left_out[name] = [column for column, lacks in zip(cells, unknown, strict=True) if lacks.any()]
@@ -99,8 +100,8 @@ def _cells(stream: str, problem: Problem, given: Tables, times: np.ndarray) -> C
     data = problem.data.to_frame() if isinstance(problem.data, pd.Series) else problem.data
     cells = {}
     for name in columns_read(family):
-        own = column_at(data, name, family.projection.coords, times, problem.clock)
-        assert own is not None
-        new = column_at(given, name, family.projection.coords, times, problem.clock)
-        cells[name] = own if new is None else np.where(np.isnan(new), own, new)
+        cells[name] = np.full((times.size, *shape_of(family.projection.coords)), np.nan)
+        for table in (data, given):
+            if (found := column_at(table, name, family.projection.coords, times, problem.clock)) is not None:
+                cells[name] = np.where(np.isnan(found), cells[name], found)
     return cells

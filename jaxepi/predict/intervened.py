@@ -1,12 +1,15 @@
 """The model that carries out a scenario."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxepi.aliases import AxisNames, Label, Numbers, PyTree
@@ -14,15 +17,18 @@ from jaxepi.model.compartments import initial_of
 from jaxepi.model.fields import (
     PROBABILITY,
     Forcing,
+    Parameterised,
     Probability,
     Real,
     at_time,
+    forcings,
     with_fields,
 )
 from jaxepi.model.latent import Hidden, latents_in
 from jaxepi.model.markov import MarkovModel
 from jaxepi.model.model import ByStage, Compartments, Flow, Model, Pulse
 from jaxepi.model.trigger import Trigger
+from jaxepi.problem.parameters import named_leaves, with_leaves
 from jaxepi.random.draw import Draw
 
 _OUT_OF_REACH = 1e100
@@ -36,10 +42,11 @@ def intervened(
     of_latents: dict[str, tuple[Array, Array]],
     triggers: dict[str, Trigger],
     holds: Array,
+    ramps: list["Ramp"],
 ) -> Model:
     """A model that is `before` until `start`, and `after` from then on."""
     kind = _IntervenedMarkov if isinstance(before, MarkovModel) else _Intervened
-    return kind(before, after, _From(start), pulses, of_latents, triggers, holds)
+    return kind(before, after, _From(start), pulses, of_latents, triggers, holds, ramps)
 
 
 def armed(trigger: Trigger, start: Array, is_own: bool | Array) -> Trigger:
@@ -68,6 +75,44 @@ class _LevelFrom(_From):
         return jnp.where(super().__call__(t) > 0, self.level, self.earlier)
 
 
+class _Onwards(_From):
+    """A forcing that is read only from `time` on. It is held as leaves, so that nothing asks for its earlier values."""
+
+    leaves: list[PyTree]
+    layout: PyTreeDef = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike) -> Array:
+        t = jnp.maximum(t, self.time)
+        return at_time(self.layout.unflatten(self.leaves), t)(t)
+
+    def jumps(self, start: float, end: float) -> Array:
+        parts = forcings([self.layout.unflatten(self.leaves)]).values()
+        return jnp.concatenate([jnp.asarray(each.jumps(start, end), float).ravel() for each in parts])
+
+
+class Ramp(Parameterised):
+    """A forcing that one plan gives a parameter as its value, or as its factor."""
+
+    name: str = eqx.field(static=True)
+    is_factor: bool = eqx.field(static=True)
+    plan: int = eqx.field(static=True)
+    level: Real
+    is_own: ArrayLike = False
+
+    @classmethod
+    def of(cls, name: str, is_factor: bool, plan: int, forcing: Forcing, start: float) -> Self:
+        """For a plan that takes hold at `start`."""
+        return cls(name, is_factor, plan, _Onwards(np.array(start), *jax.tree.flatten(forcing)))
+
+    def applied(self, model: Model) -> Model:
+        """The model with the change, once the time is known."""
+        leaf = named_leaves(model).get(self.name)
+        if leaf is None or isinstance(self.level, Forcing):
+            return model
+        changed = leaf.value * self.level if self.is_factor else self.level
+        return with_leaves(model, {self.name: jnp.where(self.is_own, changed, leaf.value)})
+
+
 class _Intervened(Model):
     """One model until `switched`, and then the same with other values; with more pulses.
 
@@ -82,6 +127,7 @@ class _Intervened(Model):
     of_latents: dict[str, tuple[Array, Array]]
     triggers: dict[str, Trigger]
     holds: Array
+    ramps: list[Ramp]
 
     def _now(self) -> Model:
         share = self.switched * self.holds  # between 0 and 1 in a step that a trigger cuts
@@ -91,7 +137,8 @@ class _Intervened(Model):
                 return old
             return jnp.where(share >= 1, new, jnp.where(share > 0, old + share * (new - old), old))
 
-        return jax.tree.map(pick, self.before, self.after)
+        after = functools.reduce(lambda model, ramp: ramp.applied(model), self.ramps, self.after)
+        return jax.tree.map(pick, self.before, after)
 
     def _latents(self, t: ArrayLike) -> dict[str, Hidden]:
         switched = self.switched(t) if isinstance(self.switched, Forcing) else self.switched
@@ -114,7 +161,10 @@ class _Intervened(Model):
         return self._now().flows(t, x)
 
     def interventions(self) -> Mapping[str, Pulse]:
-        return {**self._now().interventions(), **self.added}
+        added = {
+            name: each.replace(**{each.amount_name: each.amount * self.holds}) for name, each in self.added.items()
+        }
+        return {**self._now().interventions(), **added}
 
     def jumps(self, start: float, end: float) -> Array:
         return jnp.append(jnp.asarray(self.before.jumps(start, end)), jnp.asarray(self.after.jumps(start, end)))

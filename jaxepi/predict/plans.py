@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.aliases import ParamValues, PyTree, Time, Times
+from jaxepi.aliases import Numbers, PyTree, Time, Times
+from jaxepi.data.covariates import on_clock
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import Axes
 from jaxepi.model.dependence import depends_on
@@ -17,24 +18,29 @@ from jaxepi.model.fields import (
     ADDED,
     POSITIVE,
     REAL,
+    Forcing,
+    at_time,
     check_value,
     forcings,
     on_device,
     with_arrays,
+    with_fields,
 )
 from jaxepi.model.labels import laid_along, require_one_fit
-from jaxepi.model.latent import latents_in
-from jaxepi.model.mistakes import check_levels
+from jaxepi.model.latent import Latent, latents_in
+from jaxepi.model.matching import model_in_arrays
+from jaxepi.model.mistakes import check_coverage, check_levels
 from jaxepi.model.model import Model, NumberPulse, Pulse
 from jaxepi.model.routes import jump_times
 from jaxepi.model.start import initial_state
 from jaxepi.model.trigger import Trigger
 from jaxepi.predict.future import Future
-from jaxepi.predict.intervened import armed, intervened
+from jaxepi.predict.intervened import Ramp, armed, intervened
 from jaxepi.problem.arguments import check_pulses_stay
 from jaxepi.problem.labelled import matched_value
 from jaxepi.problem.parameters import Leaf, named_leaves, with_leaves
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.stream_checks import check_weekdays
 from jaxepi.process.base import StochasticProcess
 from jaxepi.process.hidden import all_that_moves
 from jaxepi.results.forecasts.scenarios import BASELINE
@@ -45,17 +51,17 @@ class Scenario:
     """What to change from some time on.
 
     Attributes:
-        scale: A factor for each of some parameters of the model, such as `{"beta": 0.5}`.
-        values: A new value for each of some parameters.
+        scale: A factor for each of some parameters of the model, such as `{"beta": 0.5}`. It may be a forcing.
+        values: A new value for each of some parameters, or a forcing, such as a `Covariate` that ramps it up.
         pulses: Pulses to add, by name. Their times are numbers or dates, like the data's.
         start: When `scale` and `values` take hold. The default is the last datum. For an ODE it may be
             earlier, to ask what would have happened.
-        trigger: A `Trigger`, or a dict of its arguments. `scale` and `values` then hold only while it is on. It
-            watches from `start`, and its `off` and `on` play no part.
+        trigger: A `Trigger`, or a dict of its arguments. The changes then hold, and the pulses fire, only while it is
+            on. It watches from `start`, and its `off` and `on` play no part.
     """
 
-    scale: ParamValues = dataclasses.field(default_factory=dict)
-    values: ParamValues = dataclasses.field(default_factory=dict)
+    scale: Mapping[str, Numbers | Forcing] = dataclasses.field(default_factory=dict)
+    values: Mapping[str, Numbers | Forcing] = dataclasses.field(default_factory=dict)
     pulses: Mapping[str, Pulse] = dataclasses.field(default_factory=dict)
     start: Time | None = None
     trigger: Trigger | Mapping[str, object] | None = dataclasses.field(default=None, metadata=ADDED)
@@ -69,8 +75,9 @@ class Plans(eqx.Module):
         offsets: What is then added to it.
         starts: When each plan's changes take hold.
         pulses: Every plan's pulses, with the number of the plan that each belongs to.
-        first: When the plans begin to differ: the origin, unless one reaches into the past.
+        first: When the plans begin to differ.
         triggers: The trigger of each plan that has one, by the plan's number.
+        ramps: The changes that vary in time.
     """
 
     factors: dict[str, np.ndarray]
@@ -79,6 +86,7 @@ class Plans(eqx.Module):
     pulses: dict[str, tuple[int, Pulse]]
     first: float = eqx.field(static=True)
     triggers: dict[int, Trigger]
+    ramps: list[Ramp]
 
     @classmethod
     def of(cls, given: object, future: Future) -> "Plans":
@@ -87,64 +95,30 @@ class Plans(eqx.Module):
             raise InputError('`plans` must be a dict by name, such as {"distancing": Scenario(scale={"beta": 0.5})}.')
         if BASELINE in given:
             raise InputError(f"The name {BASELINE!r} is kept for the future in which nothing is changed.")
-        problem = future.problem
-        plans = [Scenario(), *(_scenario(*each) for each in given.items())]
-        model = problem.space.model
-        t0 = float(problem.space.grid.t0)
-        leaves = named_leaves(model) | _latent_leaves(problem)
-        factors: dict[str, np.ndarray] = {}
-        offsets: dict[str, np.ndarray] = {}
-        starts = np.full(len(plans), future.origin)
-        pulses = {}
-        triggers = {}
-        for number, (label, plan) in enumerate(zip([BASELINE, *given], plans, strict=True)):
-            for name in [*plan.scale, *plan.values]:
-                if name not in leaves:
-                    raise unknown_name("parameter", name, leaves, f"in the scenario {label!r}")
-                check_value(f"The factor for `{name}`", plan.scale.get(name, 1), POSITIVE)
-                check_value(f"`{name}`", plan.values.get(name, 0), leaves[name].support or REAL)
-                shape = (len(plans), *leaves[name].value.shape)
-                factor = factors.setdefault(name, np.ones(shape))
-                offset = offsets.setdefault(name, np.zeros(shape))
-                change = matched_value(problem.space, name, {**plan.scale, **plan.values}[name])
-                require_one_fit(
-                    f"The change to `{name}` in {label!r}", np.shape(change), shape[1:], f"its shape {shape[1:]}"
-                )
-                try:
-                    factor[number] = change if name in plan.scale else 0
-                    offset[number] = change if name in plan.values else 0
-                except ValueError:
-                    raise InputError(f"The change to `{name}` in {label!r} must have shape {shape[1:]}.") from None
-                check_pulses_stay(model, {name: factor[number] * leaves[name].value + offset[number]}, t0)
-            changed = {name: factors[name][number] * leaves[name].value + offsets[name][number] for name in factors}
-            check_levels(with_leaves(model, changed), f" in the scenario {label!r}")
-            if isinstance(plan.trigger, Trigger):
-                triggers[number] = _checked_trigger(label, plan, plan.trigger, problem)
-            if plan.start is not None:
-                starts[number] = _times(plan.start, future, f"`start` of {label!r}")[0]
-            for name in [*plan.scale, *plan.values]:
-                if (
-                    name not in problem.structure.latent
-                    and starts[number] > t0
-                    and not _is_read_later(model, name, t0, float(future.all_times[-1]))
-                ):
-                    raise InputError(_no_effect(name, label, problem))
-            for name, pulse in plan.pulses.items():
-                times = _times(pulse.times, future, f"A time of the pulse {name!r}")
-                coords = Axes.of(model).of_compartment(str(pulse.source or pulse.target))
-                amount = laid_along(pulse.amount, coords, f"The {pulse.amount_name} of {name!r}")
-                # The state at the last datum is settled, so a pulse then comes just after it.
-                moment = 1e-7 * (future.all_times[-1] - t0)
-                times = np.where(np.abs(times - future.origin) < moment, future.origin + moment, times)
-                pulses[f"{name} (plan {number})"] = (
-                    number,
-                    with_arrays(pulse.replace(times=tuple(times), **{pulse.amount_name: amount})),
-                )
-        just_before = [
-            np.asarray(pulse.times).min() - 1e-7 * (future.all_times[-1] - t0) for _, pulse in pulses.values()
-        ]
-        first = min([*starts, *(each for each in just_before if not np.isclose(each, future.origin, 1e-13, 0))])
-        return cls(factors, offsets, starts, pulses, float(max(first, t0)), triggers)
+        scenarios = [Scenario(), *(_scenario(*each) for each in given.items())]
+        labels = [BASELINE, *given]
+        plans = [_Plan.of(*each, number, future) for number, each in enumerate(zip(labels, scenarios, strict=True))]
+        leaves = _leaves(future.problem)
+        shapes = {name: leaves[name].value.shape for plan in plans for name in plan.changes}
+        columns = {
+            name: np.array([plan.changes.get(name, (np.ones(shape), np.zeros(shape))) for plan in plans])
+            for name, shape in shapes.items()
+        }
+        pulses = {
+            f"{name} (plan {number})": (number, pulse)
+            for number, plan in enumerate(plans)
+            for name, pulse in plan.pulses.items()
+        }
+        first = min((plan.first for plan in plans if plan.first is not None), default=future.origin)
+        return cls(
+            {name: each[:, 0] for name, each in columns.items()},
+            {name: each[:, 1] for name, each in columns.items()},
+            np.array([plan.start for plan in plans]),
+            pulses,
+            max(first, float(future.problem.space.grid.t0)),
+            {number: plan.trigger for number, plan in enumerate(plans) if plan.trigger is not None},
+            [ramp for plan in plans for ramp in plan.ramps],
+        )
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -154,7 +128,8 @@ class Plans(eqx.Module):
         is_changed = [
             (self.factors[name][number] != 1).any() or self.offsets[name][number].any() for name in self.factors
         ]
-        return any(is_changed) or any(plan == number for plan, _ in self.pulses.values())
+        others = [*(plan for plan, _ in self.pulses.values()), *(ramp.plan for ramp in self.ramps)]
+        return any(is_changed) or number in others
 
     def model(self, before: Model, number: int | Array) -> Model:
         """`before` under one plan."""
@@ -174,7 +149,85 @@ class Plans(eqx.Module):
         start = jnp.asarray(self.starts)[number]
         triggers = {switch_name(plan): armed(each, start, plan == number) for plan, each in self.triggers.items()}
         holds = jnp.where(jnp.isin(number, np.array(list(self.triggers), int)), 0.0, 1.0)
-        return intervened(before, with_leaves(before, changed), start, pulses, of_latents, triggers, holds)
+        ramps = [with_fields(ramp, {"is_own": ramp.plan == number}) for ramp in self.ramps]
+        return intervened(before, with_leaves(before, changed), start, pulses, of_latents, triggers, holds, ramps)
+
+
+class _Plan(NamedTuple):
+    """One scenario, checked. Each of its `changes` is a factor and then an offset."""
+
+    start: float
+    changes: dict[str, tuple[np.ndarray, np.ndarray]]
+    ramps: list[Ramp]
+    pulses: dict[str, Pulse]
+    trigger: Trigger | None
+    first: float | None
+
+    @classmethod
+    def of(cls, label: str, plan: Scenario, number: int, future: Future) -> Self:
+        problem = future.problem
+        model = problem.space.model
+        t0, end = float(problem.space.grid.t0), float(future.all_times[-1])
+        leaves = _leaves(problem)
+        start = future.origin if plan.start is None else _times(plan.start, future, f"`start` of {label!r}")[0]
+        changes = {}
+        ramps = []
+        for name, given in {**plan.scale, **plan.values}.items():
+            if name not in leaves:
+                raise unknown_name("parameter", name, leaves, f"in the scenario {label!r}")
+            is_factor = name in plan.scale
+            place = f"The {'factor' if is_factor else 'value'} for `{name}` in {label!r}"
+            check_value(place, given, POSITIVE if is_factor else leaves[name].support or REAL)
+            if name not in problem.structure.latent and start > t0 and not _is_read_later(model, name, t0, end):
+                raise InputError(_no_effect(name, label, problem))
+            shape = leaves[name].value.shape
+            if isinstance(given, Forcing):
+                forcing = _checked_forcing(place, name, given, problem, start, end)
+                _laid_out(place, at_time(on_device(forcing), start)(start), shape)
+                ramps.append(Ramp.of(name, is_factor, number, forcing, start))
+            else:
+                change = _laid_out(place, matched_value(problem.space, name, given), shape)
+                changes[name] = (change, np.zeros(shape)) if is_factor else (np.zeros(shape), change)
+        changed = {name: factor * leaves[name].value + offset for name, (factor, offset) in changes.items()}
+        check_pulses_stay(model, changed, t0)
+        check_levels(with_leaves(model, changed), f" in the scenario {label!r}")
+        trigger = _checked_trigger(label, plan, plan.trigger, problem) if isinstance(plan.trigger, Trigger) else None
+
+        # The state at the last datum is settled, so a pulse then comes just after it.
+        moment = 1e-7 * (end - t0)
+        pulses = {}
+        beginnings = [start] if changes or ramps else []
+        for name, pulse in plan.pulses.items():
+            times = _times(pulse.times, future, f"A time of the pulse {name!r}")
+            coords = Axes.of(model).of_compartment(str(pulse.source or pulse.target))
+            amount = laid_along(pulse.amount, coords, f"The {pulse.amount_name} of {name!r}")
+            is_at_origin = np.abs(times - future.origin) < moment
+            beginnings.append(np.where(is_at_origin, future.origin, times - moment).min())
+            times = np.where(is_at_origin, future.origin + moment, times)
+            pulses[name] = with_arrays(pulse.replace(times=tuple(times), **{pulse.amount_name: amount}))
+        return cls(start, changes, ramps, pulses, trigger, float(min(beginnings)) if beginnings else None)
+
+
+def _laid_out(place: str, change: Numbers, shape: tuple[int, ...]) -> np.ndarray:
+    require_one_fit(place, np.shape(change), shape, f"its shape {shape}")
+    try:
+        return np.broadcast_to(np.asarray(change, float), shape)
+    except ValueError:
+        raise InputError(f"{place} must have shape {shape}.") from None
+
+
+def _checked_forcing(place: str, name: str, forcing: Forcing, problem: Problem, start: float, end: float) -> Forcing:
+    model = problem.space.model
+    if any(isinstance(each, Latent) for each in forcings([forcing]).values()):
+        raise InputError(f"{place} cannot be a {type(forcing).__name__}. Give a function of time, or a `trigger`.")
+    if owners := [each for each in forcings(model) if name.startswith(f"{each}.")]:
+        raise InputError(f"{place} must be a number, since it lies inside the forcing `{owners[0]}`.")
+    forcing = on_clock(forcing, problem.clock)
+    check_coverage({name: forcing}, start, end)
+    check_weekdays({name: forcing}, problem.clock)
+    if name not in named_leaves(model):
+        return with_arrays(forcing)
+    return forcings(model_in_arrays(with_leaves(model, {name: forcing})))[name]
 
 
 def switch_name(plan: int) -> str:
@@ -184,8 +237,8 @@ def switch_name(plan: int) -> str:
 
 def _checked_trigger(label: str, plan: Scenario, trigger: Trigger, problem: Problem) -> Trigger:
     place = f"The trigger of {label!r}"
-    if not (plan.scale or plan.values):
-        raise InputError(f"{place} has nothing to switch, since pulses keep their times. Give `scale` or `values`.")
+    if not (plan.scale or plan.values or plan.pulses):
+        raise InputError(f"{place} has nothing to switch. Give `scale`, `values` or `pulses`.")
     if trigger.starts_on or trigger.by or forcings(trigger) or np.ndim(trigger.on_at):
         raise InputError(
             f"{place} must have one number for each level, and no `by` or `starts_on`. "
@@ -207,10 +260,10 @@ def _checked_trigger(label: str, plan: Scenario, trigger: Trigger, problem: Prob
     return with_arrays(trigger)
 
 
-def _latent_leaves(problem: Problem) -> dict[str, Leaf]:
-    """A plan may change what the model reads of a latent field, which itself moves on as before."""
+def _leaves(problem: Problem) -> dict[str, Leaf]:
+    """What a plan may change. That includes what the model reads of a latent field, which moves on as before."""
     shapes = problem.structure.latent
-    return {
+    return named_leaves(problem.space.model) | {
         name: Leaf(-1, np.ones(shapes[name]), each.support) for name, each in latents_in(problem.space.model).items()
     }
 

@@ -7,10 +7,12 @@ import xarray as xr
 from jax import Array, lax
 
 from jaxepi.aliases import Place
+from jaxepi.engine.importance import resampled
 from jaxepi.engine.particles.cloud import Cloud
+from jaxepi.errors import InputError
 from jaxepi.model.model import Compartments, Counts
 from jaxepi.predict.batches import in_batches
-from jaxepi.predict.draws import Draws, resampled
+from jaxepi.predict.draws import Draws
 from jaxepi.predict.future import Future
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params
@@ -51,6 +53,12 @@ def from_posterior(
             params, None, [], {name: _chosen(group[name], chosen) for name in structure.states | structure.counted}
         )
     space = future.problem.space
+    past = future.problem.clock.to_model_time(group["time"])[: future.origin_row + 1]
+    if not np.array_equal(space.grid.rows_of(past), np.arange(future.origin_row + 1)):
+        raise InputError(
+            "A stream with a delay ends before the others, so the posterior's paths lack its last rows. "
+            "Add those to its data as NaN, up to the last datum of any stream, and sample again."
+        )
     paths = [
         {name: _chosen(group[name], chosen)[:, : future.origin_row + 1] for name in each}
         for each in (structure.states, space.counted)

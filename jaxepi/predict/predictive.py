@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import require_whole
-from jaxepi.predict.batches import in_batches, without_faults
+from jaxepi.predict.batches import with_retries, without_faults
+from jaxepi.predict.draws import prior_params
 from jaxepi.predict.posterior_draws import posterior_params
 from jaxepi.predict.sources import Predictor, inherited_checks, problem_of
-from jaxepi.problem.parameters import Params, Prior
+from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.fault import Fault
@@ -38,13 +39,14 @@ def predictive_check(source: Predictor, draws: int = 1000, seed: SeedLike = 0) -
     if isinstance(source, Problem):
         problem.require_estimates("predictive_check")
         kind = "prior"
-        params = in_batches(_from_prior.bind(problem.prior, fold(root_seed, 0)), count)
+        params = prior_params(problem.prior, count, fold(root_seed, 0))
     elif isinstance(source, Posterior):
         sizes = source.idata["posterior"].sizes
         kind = "posterior"
         params = posterior_params(source, np.arange(count) * sizes["chain"] * sizes["draw"] // count)
-    fault, data = in_batches(_data_sets.bind(problem.space, fold(root_seed, 1)), count, params)
-    data, valid = without_faults(problem, problem.structure, fault, data)
+    runs = with_retries(lambda space: _data_sets.bind(space, fold(root_seed, 1)), problem.space, count, params)
+    # That some of a prior's draws are impossible is one of the things that this check is there to show.
+    data, valid = without_faults(problem, problem.structure, *runs, refuse_above=0.5)
     groups = {
         "draws": layout.by_stream(problem, data, {"draw": np.arange(len(jax.tree.leaves(data)[0]))}),
         "observed_data": layout.observed_data(problem),
@@ -52,11 +54,6 @@ def predictive_check(source: Predictor, draws: int = 1000, seed: SeedLike = 0) -
     facts = provenance(problem, "predictive_check", seed, draws=count) | {"source": kind}
     result = PredictiveCheck(groups, facts, [*inherited_checks(source), valid], problem)
     return result.with_checks(result.typical())
-
-
-@compiled
-def _from_prior(prior: Prior, seed: Seed, numbers: Array) -> Params:
-    return jax.vmap(lambda number: prior.sample(key_from(fold(seed, number))))(numbers)
 
 
 @compiled

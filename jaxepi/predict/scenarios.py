@@ -1,6 +1,6 @@
 """The same futures with and without an intervention."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 from jax.typing import ArrayLike
+from optax.tree_utils import tree_where
 
 from jaxepi.aliases import Place, PyTree, Times
 from jaxepi.engine.particles.cloud import Cloud
@@ -17,12 +18,13 @@ from jaxepi.model.model import Compartments, Model
 from jaxepi.model.start import initial_state
 from jaxepi.model.structure import structure_of
 from jaxepi.model.tripping import triggers_of
-from jaxepi.predict.batches import in_batches, without_faults
+from jaxepi.predict.batches import with_retries, without_faults
 from jaxepi.predict.future import Future
 from jaxepi.predict.plans import Plans, Scenario, switch_name
 from jaxepi.predict.sources import Predictor, draws_of, problem_of
 from jaxepi.problem.parameters import Params, with_leaves
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.base import Move, StochasticProcess
 from jaxepi.process.fault import Fault
 from jaxepi.process.grid import Grid
@@ -53,7 +55,7 @@ def scenarios(
     """Project the future as it is and under each plan, from the same parameters, states and random numbers.
 
     Args:
-        result: A posterior or a fit, as for `forecast`.
+        result: A posterior or a fit, as for `forecast`. A Problem draws its estimates from its priors, if it has any.
         plans: Each `Scenario` by name, or a dict of its arguments. "baseline", which changes nothing, is added.
         horizon: How far to look ahead, in the model's unit of time.
         seed: An int or a JAX key.
@@ -79,13 +81,19 @@ def scenarios(
     structure = structure_of(model, t0, end)
     recorded = future.shown_times
     grid = Grid.covering(model, structure, t0, [recorded, np.array([checked.first])])
-    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0), place)
+    drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0), place, from_priors=True)
 
-    first = int(grid.rows_of(np.array([checked.first]))[0]) + 1 if checked.first > t0 else 0
-    kernel = _projections.bind(longer.space.model, longer.space.process, grid, first, cases, infected, checked)
-    fault, runs = in_batches(lambda *batch: kernel(fold(root_seed, 1), *batch), count, drawn.params, drawn.cloud)
+    # The paths are recorded from the origin, or from an earlier change, and the outcomes from the first change.
+    begin = min(checked.first, future.origin)
+    first, changed = (int(grid.rows_of(np.array([each]))[0]) + 1 if each > t0 else 0 for each in (begin, checked.first))
+
+    def kernel_of(space: StateSpace) -> Callable[..., PyTree]:
+        settings = (grid, first, changed, cases, infected, checked, fold(root_seed, 1))
+        return _projections.bind(space.model, space.process, *settings)
+
+    fault, runs = with_retries(kernel_of, longer.space, count, drawn.params, drawn.cloud)
     (moved, people, peaks, switches), valid = without_faults(longer, structure, fault, runs)
-    ends = np.searchsorted(grid.times[first:], np.unique(grid.times[grid.rows_of(recorded[recorded > checked.first])]))
+    ends = np.searchsorted(grid.times[first:], np.unique(grid.times[grid.rows_of(recorded[recorded > begin])]))
     dims = ("draw", "scenario", "time")
     paths = xr.Dataset(
         {
@@ -98,7 +106,13 @@ def scenarios(
     settings = {"horizon": horizon, "draws": count, "cases": cases, "infected": infected}
     facts = provenance(problem, "scenarios", seed, **settings, parameter_uncertainty=bool(parameter_uncertainty))
     highest = {"peak_size": (dims[:2], peaks.height), "peak_time": (dims[:2], problem.clock.to_labels(peaks.time))}
-    groups = {"paths": paths, "peaks": xr.Dataset(highest, {"scenario": paths["scenario"]})}
+    groups = {
+        "paths": paths,
+        "peaks": xr.Dataset(highest, {"scenario": paths["scenario"]}),
+        "totals": xr.Dataset(
+            {"cases": (dims[:2], moved[..., changed - first :].sum(2))}, {"scenario": paths["scenario"]}
+        ),
+    }
     checks = [*drawn.checks, valid, *_effect_checks(checked, list(plans), moved, people)]
     if not isinstance(problem.space.process, StochasticProcess):
         for number, name in enumerate([BASELINE, *plans]):
@@ -145,6 +159,7 @@ def _projections(
     process: Any,
     grid: Grid,
     first: int,
+    changed: int,
     cases: tuple[str, ...],
     infected: tuple[str, ...],
     plans: Plans,
@@ -182,6 +197,8 @@ def _projections(
             compartments, fault, peak = state
             row_seed = fold(fold(seed, number), row)
             move, peak = advance_with_peak(process, own, compartments, grid[row], row_seed, height, peak)
+            afresh = Peak(grid[row].end, height(own, grid[row].end, move.compartments))
+            peak = tree_where(row < changed, afresh, peak)
             return (move.compartments, fault.then(move.fault), peak), move
 
         state = {name: start.compartments[name] for name in initial_state(model, grid.t0)}  # and no stream's fields

@@ -1,7 +1,6 @@
 """What a result knows at the end of its data: draws of the parameters, and of a stochastic model's state."""
 
-import math
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -11,9 +10,9 @@ from jaxepi.engine.particles.cloud import Cloud
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.observe.events import Events
 from jaxepi.observe.families import Normal
-from jaxepi.predict.draws import Draws, resampled
+from jaxepi.predict.draws import Draws, prior_params
 from jaxepi.predict.filters import StateFilters
-from jaxepi.predict.fit_draws import around_fit
+from jaxepi.predict.fit_draws import Peak, around_fit, around_stochastic_fit, from_peak, peak_of
 from jaxepi.predict.future import Future
 from jaxepi.predict.moment_states import states_at_origin
 from jaxepi.predict.posterior_draws import from_posterior
@@ -82,31 +81,39 @@ def draws_of(
     seed: Seed,
     place: Place,
     whole_paths: bool = False,
+    from_priors: bool = False,
 ) -> Draws:
-    """`count` draws given the data. Unless `vary`, or with no estimates, the parameters are the problem's own."""
+    """`count` draws given the data. Unless `vary`, or with no estimates, the parameters are the problem's own.
+
+    With `from_priors`, a problem that has not been fitted draws its parameters from any priors that it has.
+    """
     generator = np.random.default_rng(int(seed))
     fitted: Any = source if isinstance(source, Problem | Panel) else source.problem
+    index = None if place is None else list(fitted.problems).index(place)
+    needs_filters = fitted.is_stochastic or (fitted.is_approximate and whole_paths)
 
-    def filters_of(problem: Problem) -> StateFilters | None:
-        return StateFilters(source, problem, future, generator, whole_paths) if problem.is_stochastic else None
+    def filters() -> StateFilters:
+        return StateFilters(source, problem, future, generator, whole_paths)
+
+    def in_place(draws: Draws) -> Draws:
+        return draws if index is None else draws._replace(params=fitted.in_place(draws.params, index, axis=1))
 
     if vary and isinstance(source, Posterior):
-        draws = from_posterior(source, future, count, generator, place, whole_paths)
-    elif vary and isinstance(source, Fit):
-        if place is not None and fitted.is_stochastic:
-            raise InputError(
-                "A stochastic panel fit has no parameter draws. Use `parameter_uncertainty=False`, or `pmmh`."
-            )
+        draws = in_place(from_posterior(source, future, count, generator, place, whole_paths))
+    elif vary and isinstance(source, Fit) and not fitted.is_stochastic:
         varied = fitted if place is not None or fitted.is_approximate else problem
-        draws = around_fit(source, varied, filters_of(varied), count, generator)
+        draws = in_place(around_fit(source, varied, count, generator))
+    elif vary and isinstance(source, Fit) and place is not None and fitted.shared:
+        draws = in_place(from_peak(cast(Peak, peak_of(source)), fitted, count, generator))
+    elif vary and isinstance(source, Fit):
+        draws = around_stochastic_fit(peak_of(source, index), problem, filters(), count)
+    elif vary and from_priors and source is fitted and fitted.has_priors and fitted.transform.names:
+        draws = in_place(Draws(prior_params(fitted.prior, count, fold(seed, 1)), None, []))
     else:
         draws = Draws({}, None, [])
-        if fitted.is_stochastic and (filters := filters_of(problem)):
-            logliks, kept = filters.run([{}] * math.ceil(count / filters.kept))
-            draws = filters.pick(draws, kept, resampled(np.exp(logliks - logliks.max()), count, generator))
-    if place is not None and draws.params:
-        draws = draws._replace(params=fitted.in_place(draws.params, list(fitted.problems).index(place), axis=1))
-    if fitted.is_approximate and not whole_paths:
+    if needs_filters and draws.cloud is None and draws.paths is None:
+        draws = filters().at_each(draws, count)
+    elif fitted.is_approximate:
         process = (fitted if place is None else fitted.problems[place]).process
         draws = draws._replace(cloud=states_at_origin(future, process, draws.params, count, fold(seed, 0)))
     if isinstance(problem.observe, Events):

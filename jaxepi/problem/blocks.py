@@ -10,6 +10,7 @@ from jax import Array
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import Axes, Coords, names_of
 from jaxepi.model.structure import Structure
+from jaxepi.observe.families import Multinomial
 from jaxepi.problem.state_space import Arrays, Seen, StateSpace
 
 
@@ -43,6 +44,10 @@ class BlockSpace(StateSpace):
                 f"With `blocks={axis!r}` every compartment, latent field and stream must lie along that axis, and "
                 f"{lacking[0]!r} does not. Give a stream `by={axis!r}`, and a latent field a value for each stratum."
             )
+        for name, stream in space.streams.items():
+            is_within = isinstance(stream.family, Multinomial) and stream.family.projection.coords[-1][0] != axis
+            if stream.is_joint and not is_within:
+                raise InputError(f"The strata of {name!r} are scored together, so `blocks` cannot weight them apart.")
         seen = _stream_coords(space) | {name: structure.coords[name] for name in structure.carried}
         blocks = Blocks(len(labels[axis]), _places(structure.coords, axis), _places(seen, axis))
         return cls(space.model, space.process, space.grid, space.streams, blocks)

@@ -12,7 +12,7 @@ from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import Coords, element_labels, shape_of
 from jaxepi.model.fields import POSITIVE, REAL, Parameterised
 from jaxepi.observe.column import Reader, columns_read, readers
-from jaxepi.observe.families import Observation
+from jaxepi.observe.families import Multinomial, Observation
 from jaxepi.problem.columns import by_stratum, stratum_names
 from jaxepi.problem.schedule import Schedule
 from jaxepi.process.grid import rounding_slack
@@ -20,6 +20,12 @@ from jaxepi.process.grid import rounding_slack
 Tables: TypeAlias = pd.DataFrame | Mapping[str, object]
 Cells = dict[str, np.ndarray]
 """Each column's values in a stream's rows, by row and then by stratum. NaN is unknown."""
+
+
+def with_total(stream: str, family: Observation) -> Observation:
+    """A Multinomial with no `total` reads it from a column, which is the sum of its own unless the data have it."""
+    lacks_total = isinstance(family, Multinomial) and family.total is None
+    return family.replace(total=f"{stream}_total") if lacks_total else family
 
 
 def cells_of(stream: str, schedule: Schedule, family: Observation, data: Tables, clock: Clock) -> Cells:
@@ -33,6 +39,8 @@ def cells_of(stream: str, schedule: Schedule, family: Observation, data: Tables,
         if name == stream:
             raise InputError(f"{field} names the stream's own column. Name another, or give a number.")
         found = column_at(data, name, coords, schedule.times, clock)
+        if found is None and isinstance(family, Multinomial) and name == f"{stream}_total":
+            found = np.where(np.isnan(schedule.values), np.nan, np.nansum(schedule.values, -1, keepdims=True))
         if found is None:
             raise unknown_name("column", name, list(data), f"in {field}")
         if (lacking := np.isnan(found) & ~np.isnan(schedule.values)).any():
@@ -133,7 +141,7 @@ def _faults(reader: Reader, family: Observation, values: np.ndarray) -> dict[str
 def first_cell(marked: np.ndarray | Array) -> tuple[int, int]:
     """The row and the stratum of the first cell that is marked."""
     row, stratum = np.argwhere(marked.reshape(len(marked), -1))[0]
-    return row, stratum
+    return int(row), int(stratum)
 
 
 def only_read(observe: Mapping[str, Observation], name: str) -> bool:

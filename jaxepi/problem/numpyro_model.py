@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax import Array
 
 from jaxepi.model.structure import Structure
-from jaxepi.observe.stream import RowsDistribution, Stream
+from jaxepi.observe.stream import RowsDistribution
 from jaxepi.problem.event_space import EventSpace
 from jaxepi.problem.moments.space import MomentSpace
 from jaxepi.problem.parameters import Prior
@@ -32,25 +32,25 @@ def as_numpyro_model(
             numpyro.factor("moments", drawn.log_likelihood())
             return
         run = drawn.run(as_seed(numpyro.prng_key()) if is_approximate else None)
+        is_solved = ~run.path.fault.happened
         if structure.carried:
             for name, data in drawn.draw_data(run.seen, numpyro.prng_key()).items():
-                numpyro.deterministic(name, data[rows[name]])
+                numpyro.deterministic(name, jnp.where(is_solved, data[rows[name]], jnp.nan))
             return
-        has_failed = run.path.fault.happened
         for name, stream in drawn.streams.items():
-            own = rows[name]
-            if own.size:
-                seen = jnp.where(has_failed, 1.0, run.seen[name][own])
-                _sample_stream(name, stream, drawn.grid.times[own], seen, stream.values[own], observed)
-        numpyro.factor("solved", jnp.where(has_failed, -jnp.inf, 0.0))
+            if (own := rows[name]).size:
+                distribution = RowsDistribution(stream, drawn.grid.times[own], run.seen[name][own], is_solved)
+                _sample_stream(name, distribution, np.asarray(stream.values)[own] if observed else None)
+        numpyro.factor("solved", jnp.where(is_solved, 0.0, -jnp.inf))
 
     return model
 
 
-def _sample_stream(name: str, stream: Stream, times: Array, seen: Array, values: Array, observed: bool) -> None:
-    distribution = RowsDistribution(stream, times, seen)
-    missing = np.isnan(values)
-    if observed and missing.any():  # in some strata of a row; a mask alone would let their NaN into the gradient
-        values = jnp.where(missing, distribution.support.feasible_like(values), values)
-        distribution = RowsDistribution(stream, times, jnp.where(missing, 1.0, seen)).mask(~missing)
-    numpyro.sample(name, distribution, obs=values if observed else None)
+def _sample_stream(name: str, rows: RowsDistribution, values: np.ndarray | None) -> None:
+    if values is None or not (missing := np.isnan(values)).any():
+        numpyro.sample(name, rows, obs=values)
+        return
+    # Some strata of a row are missing, and a mask alone would let their NaN into the gradient.
+    seen = jax.vmap(rows.stream.needed)(jnp.asarray(~missing), rows.seen)
+    masked = RowsDistribution(rows.stream, rows.times, seen, rows.is_solved).mask(~missing)
+    numpyro.sample(name, masked, obs=jnp.where(missing, rows.support.feasible_like(values), values))

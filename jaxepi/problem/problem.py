@@ -220,7 +220,17 @@ class Problem(Guards):
 
     def unconstrain(self, params: ParamValues | None = None) -> Array:
         """The unconstrained vector that `log_density` takes, at `params` or else at the current values."""
-        return self._free.unconstrain(self.params | self.checked(params or {}))
+        require_float64()
+        values = self.params | self.checked(params or {})
+        position = self._free.unconstrain(values)
+        for name, place in self._free.slices.items():
+            if not is_traced(position) and not np.isfinite(np.asarray(position)[place]).all():
+                where = f"its prior, {type(self.prior.by_name[name]).__name__}" if self.has_priors else "its field"
+                raise InputError(
+                    f"`{name}` = {values[name]} is not strictly inside the support of {where}, so it has no "
+                    "unconstrained value. Give one that is."
+                )
+        return position
 
     def constrain(self, position: Array) -> Params:
         """The parameters at an unconstrained vector, or at each of a batch."""

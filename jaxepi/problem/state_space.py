@@ -19,7 +19,7 @@ from jaxepi.observe.stream import Stream
 from jaxepi.problem.parameters import Leaf, named_leaves, with_leaves
 from jaxepi.process.base import Move, Process, StochasticProcess
 from jaxepi.process.grid import Grid
-from jaxepi.random.seeds import Seed
+from jaxepi.random.seeds import Seed, require_float64
 
 Seen = dict[str, Array]
 """What each stream's projection reads, before reporting, and the value of each latent field of a family."""
@@ -49,6 +49,7 @@ class StateSpace(eqx.Module):
 
     def with_params(self, params: ParamValues) -> Self:
         """A copy with some parameters changed."""
+        require_float64()  # which may have been switched off since the problem was built
         if not params:
             return self
         families = with_leaves(self._families, params)

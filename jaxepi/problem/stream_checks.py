@@ -1,5 +1,6 @@
 """Refusing data that a stream's observation model cannot have produced."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,7 +18,7 @@ from jaxepi.model.chance import refuse_chance
 from jaxepi.model.fields import forcings, on_device, supports
 from jaxepi.model.forcing import DayOfWeek
 from jaxepi.model.labels import require_one_fit
-from jaxepi.observe.families import Observation
+from jaxepi.observe.families import Multinomial, Observation
 from jaxepi.observe.projections import Incidence
 from jaxepi.observe.stream import Stream
 from jaxepi.problem.inputs import first_cell
@@ -69,15 +70,21 @@ def check_values(name: str, schedule: Schedule, stream: Stream, clock: Clock, t0
     refuse_chance(f"`distribution` of {kind}", now.given, np.ones(shape))
     support = distribution.support
     labels = element_labels(name, shape, coords)
-    if support.is_discrete:
-        causes = {"negative": values < 0, "not a whole number": present & (values % 1 != 0)}
-    elif support is constraints.real:
-        causes = {}
-    elif stream.inputs is None:
-        causes = {"out of range": present & ~np.asarray(support(values))}
-    else:  # each row may have a range of its own
-        inside = _by_row(stream, times, lambda now, datum: now.given(jnp.ones(shape)).support(datum))
-        causes = {"out of range": present & ~inside}
+    together = tuple(range(-distribution.event_dim, 0))
+    if (is_part := ~present & present.any(together, keepdims=True)).any():
+        row, column = first_cell(is_part)
+        raise InputError(
+            f"{labels[column]!r} is missing {clock.phrase(times[row])}, but {kind} takes the strata together. "
+            "Give it, as 0 if none was seen, or mark the whole row as missing."
+        )
+    causes = {"negative": values < 0, "not a whole number": present & (values % 1 != 0)} if support.is_discrete else {}
+    if together or not (support.is_discrete or support is constraints.real):
+        if stream.inputs is None and not together:
+            inside = np.asarray(support(values))
+        else:  # each row may have a range of its own
+            inside = _by_row(stream, times, lambda now, datum: now.given(jnp.ones(shape)).support(datum))
+        cause = "in a row with the wrong total, or out of range" if together else "out of range"
+        causes[cause] = present & ~np.expand_dims(inside, together)
     for cause, bad in causes.items():
         if bad.any():
             row, column = first_cell(bad)
@@ -95,6 +102,27 @@ def check_values(name: str, schedule: Schedule, stream: Stream, clock: Clock, t0
             f"{name!r} is {np.nansum(values[0]):g} {clock.phrase(times[0])}, when counting has only just begun. "
             "Set `t0` (and `since`) earlier, to when that row's count began."
         )
+
+
+def is_joint(stream: Stream, t0: float) -> bool:
+    """Whether the distribution of one stratum's datum rests on what is seen of another, or on its datum."""
+    shape = stream.values.shape[1:]
+    if not shape or type(stream.family).__module__ == Observation.__module__:
+        return isinstance(stream.family, Multinomial)
+    family = on_device(stream).family_at(t0)
+    seen = np.linspace(2, 3, math.prod(shape)).reshape(shape)
+    distribution = family.given(seen)
+    if distribution.event_dim:
+        return True
+    # Two strata differ in some bit of their numbers, so each is at some time left alone while the other changes.
+    datum = distribution.support.feasible_like(seen)
+    before = np.asarray(distribution.log_prob(datum))
+    bits = [(np.arange(seen.size).reshape(shape) >> bit) % 2 == 1 for bit in range((seen.size - 1).bit_length())]
+    for changed in (*bits, *np.logical_not(bits)):
+        after = np.asarray(family.given(seen + changed).log_prob(datum))
+        if not np.allclose(after[~changed], before[~changed], rtol=1e-10, atol=0, equal_nan=True):
+            return True
+    return False
 
 
 def _by_row(stream: Stream, times: np.ndarray, ask: Callable[[Observation, Array], Answer]) -> Answer:

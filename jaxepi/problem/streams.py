@@ -22,10 +22,10 @@ from jaxepi.observe.projections import Incidence
 from jaxepi.observe.stream import Stream
 from jaxepi.problem.arguments import check_observe
 from jaxepi.problem.columns import columns_of
-from jaxepi.problem.inputs import Cells, cells_of
+from jaxepi.problem.inputs import Cells, cells_of, with_total
 from jaxepi.problem.schedule import Schedule, part_ends, parts_of, spacing_of
 from jaxepi.problem.state_space import StateSpace
-from jaxepi.problem.stream_checks import as_drawn, check_values, check_weekdays
+from jaxepi.problem.stream_checks import as_drawn, check_values, check_weekdays, is_joint
 from jaxepi.problem.stream_rows import last_time, schedule_of
 from jaxepi.process.base import Process
 from jaxepi.process.grid import Grid
@@ -41,9 +41,10 @@ def stream_space(
     last = max(last_time(name, table, clock) for name, table in found.items())
     model, process, structure = prepare(model, process, t0, last, random_fields(dict(observe)))
     check_start(model, process, t0)
-    families = dict(sorted(observe.items()))
+    families = {name: with_total(name, observe[name]) for name in sorted(observe)}
     schedules = {}
     cells = {}
+    joint = {}
     for name, family in families.items():
         projection = family.projection.bound(structure, f"in the stream {name!r}")
         schedules[name] = schedule_of(name, found[name], family.replace(projection=projection), data, clock, t0)
@@ -58,6 +59,7 @@ def stream_space(
             family, schedules[name].values, None, Inputs.of(schedules[name].times, cells[name]) if cells[name] else None
         )
         check_values(name, schedules[name], own, clock, t0)
+        joint[name] = is_joint(own, t0)
         schedules[name] = as_drawn(name, schedules[name], own, clock)
     check_weekdays(model, clock)
     check_weekdays(families, clock)
@@ -70,6 +72,7 @@ def stream_space(
         name: dataclasses.replace(
             lay_on_grid(schedules[name], families[name], grid),
             inputs=inputs_on_grid(cells[name], schedules[name].times, grid),
+            is_joint=joint[name],
         )
         for name in observe
     }

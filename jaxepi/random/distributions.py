@@ -11,6 +11,8 @@ from numpyro.distributions import Distribution, constraints
 from jaxepi import random
 from jaxepi.random import densities
 
+_TRACE = 1e-100  # in place of a share of 0
+
 
 class _Counts(Distribution):
     """A distribution on 0, 1, 2, ... whose arguments are named by `arg_constraints`, in order."""
@@ -93,6 +95,49 @@ class BetaBinomial(_Counts):
 
     def _log_prob(self, value: Array) -> Array:
         return densities.log_beta_binomial(value, self.trials, self.chance, self.concentration)
+
+
+class Multinomial(Distribution):
+    """`total` dealt out along the last axis by some `shares`, or by Dirichlet ones with a `concentration`."""
+
+    arg_constraints: ClassVar = {"total": constraints.nonnegative, "shares": constraints.simplex}
+    pytree_data_fields = ("concentration",)
+
+    def __init__(self, total: Array, shares: Array, concentration: ArrayLike | None = None) -> None:
+        self.total, self.shares, self.concentration = total, shares, concentration
+        super().__init__(shares.shape[:-1], shares.shape[-1:], validate_args=False)
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        """Counts that add up to the total."""
+        return constraints.multinomial(self.total)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """New counts, each a binomial of those that are left."""
+        shares = jnp.broadcast_to(self.shares, self.shape(sample_shape))
+        key, gamma_key = jax.random.split(key)
+        if self.concentration is not None:
+            shares = jax.nn.softmax(random.log_gamma(gamma_key, self.concentration * shares + _TRACE))
+        shares = jnp.moveaxis(shares, -1, 0)
+        chances = shares / jnp.maximum(jax.lax.cumsum(shares, reverse=True), _TRACE)
+
+        def deal(left: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
+            count = random.binomial(turn[0], left, jnp.minimum(turn[1], 1.0))
+            return left - count, count
+
+        total = jnp.broadcast_to(self.total, shares.shape[1:])
+        return jnp.moveaxis(jax.lax.scan(deal, total, (jax.random.split(key, len(shares)), chances))[1], 0, -1)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """That of independent Poisson or negative binomial counts, given their sum."""
+        counts = jnp.asarray(value, float)
+        total = counts.sum(-1)
+        means = total[..., None] * self.shares
+        if self.concentration is None:
+            return densities.log_poisson(counts, means).sum(-1) - densities.log_poisson(total, total)
+        size = jnp.asarray(self.concentration, float)
+        each = densities.log_negative_binomial(counts, means, size * self.shares + _TRACE)
+        return each.sum(-1) - densities.log_negative_binomial(total, total, size)
 
 
 class DiscretizedNormal(_Counts):

@@ -12,6 +12,8 @@ if jax.__version_info__ < (0, 11):
     _SKIPPED_PASSES.append("dot-library-rewriter")  # it hands even short sums to a library, at several times the cost
 _CPU_OPTIONS: dict[str, int | str] = {
     "xla_cpu_prefer_vector_width": 512,
+    # Sums that go to this library are slow inside loops, and take gigabytes when two threads run them at once.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
 

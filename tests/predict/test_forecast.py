@@ -10,6 +10,7 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.engine.objective import solution
 from jaxepi.predict.future import Future
+from jaxepi.results.checks import Check
 from jaxepi.results.forecasts.scores import HUB_QUANTILES, scores
 from jaxepi.results.tables import write_csv
 from tests.observe.test_strata_and_delays import TABLE, by_age
@@ -20,7 +21,7 @@ STOCHASTIC = {"process": je.ChainBinomial(1), "observe": {"seen": je.Binomial(je
 
 @pytest.fixture(scope="module")
 def predicted():
-    return je.forecast(je.mle(arrivals(), starts=2), horizon=4, draws=4000)
+    return je.forecast(je.mle(arrivals(estimate=["rate"]), starts=2), horizon=4, draws=4000)
 
 
 def test_a_fits_forecast_carries_its_parameter_uncertainty(predicted):
@@ -42,12 +43,12 @@ def test_a_stochastic_forecast_starts_from_the_state_given_the_data():
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize(("method", "prior"), [(je.pmmh, (2, 0.4)), (je.if2, (0, 0))])
-def test_stochastic_results_carry_parameters_and_state_together(method, prior):
+@pytest.mark.parametrize("method", [je.pmmh, je.if2])
+def test_stochastic_results_carry_parameters_and_state_together(method):
     observe = STOCHASTIC["observe"] | {"total": je.Binomial(je.Cumulative("infection"))}
     data = pd.DataFrame({"seen": COUNTS, "total": np.nan}, SATURDAYS)
     predicted = je.forecast(method(arrivals(**STOCHASTIC | {"observe": observe, "data": data})), 2, draws=4000)
-    exact = gamma_poisson(prior[0] + COUNTS.sum(), (prior[1] + COUNTS.size) / (COUNTS.size + 4))
+    exact = gamma_poisson(2 + COUNTS.sum(), (0.4 + COUNTS.size) / (COUNTS.size + 4))
     assert_follows(predicted.draws["total"][:, -1] - COUNTS.sum(), exact, 700 if method is je.pmmh else 200)
 
 
@@ -86,6 +87,16 @@ def test_the_hub_file_has_flusights_layout(predicted, tmp_path):
     assert list(table["horizon"].unique()) == [0, 1, 2, 3]
     assert list(table["output_type_id"][:23]) == [0.01, 0.025, *(each / 100 for each in range(5, 100, 5)), 0.975, 0.99]
     assert table.groupby("horizon")["value"].is_monotonic_increasing.all()
+
+
+def test_an_export_says_which_checks_its_forecast_failed(predicted, tmp_path):
+    failed = predicted.with_checks([Check("informed", False, "It hangs on beta.", "Wait.")])
+    with pytest.warns(je.JaxepiWarning, match="FAILED  informed"):
+        table = failed.to_hubverse(tmp_path / "hub.csv", location="06")
+    assert table.attrs["failed_checks"] == ["informed"]
+    assert "It hangs on beta." in (tmp_path / "hub.failed-checks.txt").read_text()
+    predicted.to_hubverse(tmp_path / "hub.csv", location="06")
+    assert [each.name for each in tmp_path.iterdir()] == ["hub.csv"]
 
 
 def test_exported_text_is_never_a_formula(tmp_path):
@@ -147,6 +158,7 @@ def test_bad_requests_are_named(predicted, call, message):
 @pytest.mark.validation
 def test_a_place_of_a_panel_borrows_the_others_data():
     panel = je.Panel({"north": arrivals(), "south": arrivals(data=arrivals().data + 2)}, shared=["rate"])
+    panel = panel.replace(estimate=["rate"])
     draws = je.forecast(je.mle(panel), 4, draws=4000, place="south").draws["seen"].sum("time")
     assert_follows(draws, gamma_poisson(2 * COUNTS.sum() + 12, 2 * COUNTS.size / 4), 3000)
 

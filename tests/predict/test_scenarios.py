@@ -4,7 +4,9 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from tests.predict.arrivals import Arrivals, arrivals, assert_follows
+from tests.predict.arrivals import Arrivals, arrivals, assert_follows, gamma_poisson
+
+ILL = je.Prevalence("I")
 
 
 class Clearing(je.Model):
@@ -26,7 +28,7 @@ def test_an_ode_changes_exactly_when_each_plan_says_even_in_the_past():
         "earlier": je.Scenario(values={"rate": 0}, start="2024-11-30"),
         "treat": je.Scenario(pulses={"cure": je.Pulse(["2024-12-07"], "I", None, 0.9)}),
     }
-    result = je.scenarios(arrivals(), plans, horizon=4, draws=2)
+    result = je.scenarios(arrivals(), plans, horizon=4, draws=2, parameter_uncertainty=False)
     outcomes = result.outcomes.isel(draw=0)
     np.testing.assert_allclose(outcomes["cases"][0], 50)
     np.testing.assert_allclose(outcomes["cases_averted"], [0, 20, 8 * 11 / 7, 50, 0], atol=1e-6)
@@ -109,3 +111,37 @@ def test_a_change_to_the_initial_state_may_start_at_t0():
 def test_a_later_change_to_the_initial_state_is_refused():
     with pytest.raises(je.InputError, match=r"`initial_immune`, which no flow or pulse reads.*`t0` as its `start`"):
         je.scenarios(sir_problem(je.ODE()), {"immune": {"values": {"initial_immune": 0.4}}}, 9)
+
+
+def test_outcomes_count_from_when_the_plans_first_differ():
+    plans = {"later": je.Scenario(scale={"rate": 0.5}, start="2024-12-24")}
+    for process in (je.ODE(), je.ChainBinomial(1 / 7)):
+        result = je.scenarios(arrivals(process=process, estimate=[]), plans, horizon=4, draws=125)
+        expected = np.array([10, 5]) * 11 / 7
+        np.testing.assert_allclose(result.outcomes["cases"].mean("draw"), expected, atol=4 * (expected[0] / 125) ** 0.5)
+    falling = je.Problem(Clearing(), je.ODE(), pd.DataFrame({"ill": [12, 8]}, [1, 2]), 0, {"ill": je.Poisson(ILL)})
+    outcomes = je.scenarios(falling, {"late": {"scale": {"gamma": 2}, "start": 4}}, horizon=4, draws=2).outcomes
+    np.testing.assert_allclose(outcomes["peak_size"], 20 * np.exp(-2), rtol=1e-6)
+
+
+def test_a_plan_may_ramp_a_value_or_a_factor():
+    ramp = {"times": [7, 9, 10], "interpolation": "linear"}
+    plans = {
+        "value": je.Scenario(values={"rate": je.Covariate(values=[10, 2, 2], **ramp)}, start="2024-12-14"),
+        "factor": je.Scenario(scale={"rate": je.Covariate(values=[1, 3, 3], **ramp)}, start="2024-12-14"),
+    }
+    cases = je.scenarios(arrivals(estimate=[]), plans, horizon=4, draws=2).outcomes["cases"][0]
+    np.testing.assert_allclose(cases, [30, 12 + 2, 40 + 30], rtol=1e-6)
+
+
+def test_a_triggered_plan_fires_its_pulses_only_while_it_is_on():
+    pulses = {"cure": je.Pulse(["2024-12-14", "2024-12-28"], "I", None, 0.5)}
+    plans = {"reactive": je.Scenario(pulses=pulses, trigger=je.Trigger("I", on_at=80))}
+    infected = je.scenarios(arrivals(estimate=[]), plans, horizon=4, draws=2).paths["infected"][0, :, -1]
+    np.testing.assert_allclose(infected, [100, 90 / 2 + 10], rtol=1e-5)
+
+
+@pytest.mark.parametrize("process", [je.ODE(), pytest.param(je.ChainBinomial(1), marks=pytest.mark.validation)])
+def test_a_problem_draws_its_scenarios_from_its_priors(process):
+    cases = je.scenarios(arrivals(process=process), {"same": {}}, horizon=4, draws=250).outcomes["cases"][:, 0]
+    assert_follows(cases, stats.gamma(2, scale=20) if isinstance(process, je.ODE) else gamma_poisson(2, 0.05))

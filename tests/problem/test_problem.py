@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxepi as je
 from tests.examples import IN_BED, boarding_school, boarding_school_poisson
+from tests.predict.arrivals import Arrivals, arrivals
 from tests.process.checks import Leaving, Switch, Wave, assert_mean, in_a_loop
 
 
@@ -225,3 +226,24 @@ def test_bad_arguments(problem, changes, message):
 def test_bad_calls(problem, call, message):
     with pytest.raises(je.InputError, match=message):
         call(problem)
+
+
+def test_a_value_outside_its_prior_has_no_position():
+    problem = boarding_school_poisson(estimate={"beta": dist.Uniform(10, 30)})
+    with pytest.raises(je.InputError, match=r"`beta` = .* its prior, Uniform"):
+        problem.unconstrain()
+
+
+def test_single_precision_is_refused_after_the_problem_is_built_too():
+    problem = boarding_school_poisson()
+    with jax.enable_x64(False), pytest.raises(je.JaxepiError, match="64"):
+        problem.log_likelihood()
+
+
+def test_numpyro_draws_no_data_from_a_failed_solve():
+    class Fading(Arrivals):
+        def flows(self, t, x):
+            return {"infection": je.Flow(None, "I", self.rate - t)}
+
+    draws = Predictive(arrivals(model=Fading()).numpyro_model(), num_samples=40)(jax.random.key(0), observed=False)
+    np.testing.assert_array_equal(np.isnan(draws["seen"]).T, np.broadcast_to(draws["rate"] < 6, (6, 40)))

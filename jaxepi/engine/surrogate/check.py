@@ -42,12 +42,18 @@ def approximation_verdict(problem: Problem | Panel, params: Params, seed: Seed) 
     return everywhere({place: [each] for place, each in zip(problem.problems, checks, strict=True)})[0], any(are_wrong)
 
 
-def _verdict(problem: Problem, params: Params, seed: Seed) -> tuple[Check, bool]:
+def filterable(problem: Problem) -> Problem:
+    """The problem that some `Moments` approximate, with short steps in place of events that are too many to draw."""
     exact = problem.exact
-    stand_in = ""
     if isinstance(exact.process, Gillespie) and np.sum(problem.space.dynamics.start) > _MOST_PEOPLE:  # type: ignore[attr-defined]
-        exact = exact.replace(process=ChainBinomial(float(problem.space.timetable.dt) / 16))  # type: ignore[attr-defined]
-        stand_in = " A chain binomial with short steps stood in for the events."
+        return exact.replace(process=ChainBinomial(float(problem.space.timetable.dt) / 16))  # type: ignore[attr-defined]
+    return exact
+
+
+def _verdict(problem: Problem, params: Params, seed: Seed) -> tuple[Check, bool]:
+    exact = filterable(problem)
+    is_itself = type(exact.process) is type(problem.process.process)  # type: ignore[attr-defined]
+    stand_in = "" if is_itself else " A chain binomial with short steps stood in for the events."
     place = Place(exact, problem.transform)
     draws = [{name: values[index] for name, values in params.items()} for index in range(POINTS)]
     positions = np.array([problem.transform.unconstrain(each) for each in draws])

@@ -52,6 +52,11 @@ class MomentSpace(StateSpace):
         assert isinstance(process, Moments)
         if state_size(space) > _MOST_STATES:
             raise _too_large(space)
+        if joint := [name for name, stream in space.streams.items() if stream.is_joint]:
+            raise InputError(
+                f"The strata of {joint[0]!r} are scored together, and the moment filter takes them one at a time. "
+                "Use the ODE, or the stochastic process itself with `particle_filter`, `if2` or `pmmh`."
+            )
         traceable = on_device(space)
         leaves = space.parameters()
 
@@ -150,7 +155,9 @@ def rounded_at_start(model: Model, process: StochasticProcess, t0: Array) -> tup
 
 
 def has_moments(space: StateSpace) -> bool:
-    """Whether all the chance in a model's own code has known moments."""
+    """Whether all the chance in a model's own code has known moments, and its data can be taken one at a time."""
+    if any(stream.is_joint for stream in space.streams.values()):
+        return False
     if not (isinstance(space.model, MarkovModel) or has_random_start(type(space.model))):
         return True
     t0 = float(space.grid.t0)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.aliases import Data, Time, Vector
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, warn
 from jaxepi.observe.projections import checked_window
 from jaxepi.problem.columns import joined
 from jaxepi.problem.problem import Problem
@@ -152,7 +153,8 @@ class Forecast(Result):
     ) -> pd.DataFrame:
         """The 23 quantiles in the hubverse's model output format. It is also written as CSV, if given a `path`.
 
-        Values for counts are whole and not negative.
+        Values for counts are whole and not negative. Any checks that the forecast failed are named in a warning, in the
+        table's `attrs["failed_checks"]`, and beside the file in `<name>.failed-checks.txt`.
 
         Args:
             path: The file to write.
@@ -161,8 +163,16 @@ class Forecast(Result):
             reference_date: The date from which horizons are counted, in the data's rows. The default is the origin.
         """
         table = hub.model_output(self._targets(), location, targets, reference_date, self.origin)
+        table.attrs["failed_checks"] = [check.name for check in self.checks.failed]
+        if not self.checks.passed:
+            warn(f"This forecast is exported although it failed its checks.\n{self.checks.failed}")
         if path is not None:
             write_csv(table, path)
+            # A hub's format has no room to say so.
+            note = Path(path).with_suffix(".failed-checks.txt")
+            note.unlink(missing_ok=True)
+            if not self.checks.passed:
+                note.write_text(f"{self.checks.failed}\n", encoding="utf-8")
         return table
 
     def plot(self, ax: "Panels" = None, data: Data | None = None) -> "Figure":

@@ -31,8 +31,11 @@ class Scenarios(Result):
 
     @property
     def outcomes(self) -> xr.Dataset:
-        """Each draw's outcomes under each plan. Elimination is fewer than one person infected from then to the end."""
-        cases = self.paths["cases"].sum("time")
+        """Each draw's outcomes under each plan. Cases and peaks count from when the plans first differ.
+
+        Elimination is fewer than one person infected from then to the end.
+        """
+        cases = self._groups.get("totals", self.paths.sum("time"))["cases"].copy()  # older files lack the totals
         infected = self.paths["infected"]
         averted = cases.sel(scenario=BASELINE, drop=True) - cases
         gone = infected.copy(data=np.logical_and.accumulate(infected.to_numpy()[..., ::-1] < 1, axis=-1)[..., ::-1])

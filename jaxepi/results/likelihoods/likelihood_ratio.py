@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.stats import chi2
 
 from jaxepi.results import plots
@@ -13,6 +14,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxepi.results.plots import Panels
+
+
+def tail_chance(statistic: ArrayLike, degrees: int, on_edge: bool) -> np.ndarray:
+    """The chance of at least this statistic under a χ², or under its even mixture with the one below."""
+    chance = chi2.sf(statistic, degrees)
+    if not on_edge:
+        return chance
+    return (chance + (chi2.sf(statistic, degrees - 1) if degrees > 1 else np.less_equal(statistic, 0))) / 2
 
 
 class LikelihoodRatio(Result):
@@ -36,7 +45,8 @@ class LikelihoodRatio(Result):
     @property
     def headline(self) -> str:
         """The test in one line."""
-        return f"Likelihood-ratio test: χ²({self.degrees_of_freedom}) = {self.statistic:.4g}, p = {self.p_value:.3g}"
+        test = f"χ²({self.degrees_of_freedom}){' on an edge' if self._facts.get('on_edge') else ''}"
+        return f"Likelihood-ratio test: {test} = {self.statistic:.4g}, p = {self.p_value:.3g}"
 
     def summary(self) -> pd.DataFrame:
         """Both log-likelihoods, the statistic and its p-value."""
@@ -48,7 +58,8 @@ class LikelihoodRatio(Result):
         """The p-value that each statistic would have, and the one observed."""
         figure, (axes,) = plots.panels(1, ax)
         values = np.linspace(0, max(1.1 * self.statistic, chi2.isf(0.001, self.degrees_of_freedom)), 400)
-        axes.plot(values, chi2.sf(values, self.degrees_of_freedom), color=plots.COLOURS[0])
+        chances = tail_chance(values, self.degrees_of_freedom, self._facts.get("on_edge", False))
+        axes.plot(values, chances, color=plots.COLOURS[0])
         axes.axvline(self.statistic, color=plots.COLOURS[1], label=f"observed: p = {self.p_value:.3g}")
         axes.set(xlabel="twice the gain in log-likelihood", ylabel="chance of more under the null")
         axes.legend(frameon=False, fontsize="small")

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxepi.aliases import Facts
 from jaxepi.observe.events import Events
+from jaxepi.problem.measures import measures
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.steps import step_of
@@ -33,6 +34,7 @@ def provenance(problem: Problem | Panel, method: str, seed: SeedLike, **settings
         return provenance(problem.first, method, seed, **settings) | {
             "estimated": list(problem.transform.names),
             "data_hash": hashlib.sha256(hashes.encode()).hexdigest(),
+            "measures": measures(problem),
             "panel": {"axis": problem.axis, "shared": list(problem.shared), "pooled": list(problem.pooled)},
         }
     first = problem.data.index if hasattr(problem.data, "index") else problem.data[next(iter(problem.schedules))].index
@@ -44,6 +46,7 @@ def provenance(problem: Problem | Panel, method: str, seed: SeedLike, **settings
         "dt": step_of(problem),
         "time_label": "date" if problem.clock.origin is not None else str(first.name or "time"),
         "data_hash": data_hash(problem),
+        "measures": measures(problem),
         "seed": seed if isinstance(seed, int) else jax.random.key_data(as_key(seed)),
         "settings": settings,
         "jax_version": jax.__version__,
