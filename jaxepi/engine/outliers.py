@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.engine.delays import delay_checks
 from jaxepi.engine.squares import SquaredErrors
 from jaxepi.errors import InputError
 from jaxepi.observe.events import Events
@@ -45,7 +46,7 @@ def fit_checks(
 
     A datum's surprise, minus its log density, is set against that of data drawn in its place (Gelman, Meng & Stern
     1996), so any family serves. Each datum is judged by the draw that suits it best. Events and least squares have no
-    family, and get no check here.
+    family, and get no check here. An estimated delay is checked too.
 
     Args:
         problem: The problem or panel that was fitted.
@@ -63,13 +64,15 @@ def fit_checks(
     count = sum(np.isfinite(stream.values).sum() for each in places.values() for stream in each.space.streams.values())
     least = np.log(level / max(count, 1))
     suspects = []
+    estimates = []
     for index, (where, place) in enumerate(places.items()):
         own = draws[:MOST_DRAWS]
         if isinstance(problem, Panel):
             rows = itemgetter((index, slice(len(place.space.grid))))
             own = [(problem.in_place(params, index), jax.tree.map(rows, seen)) for params, seen in own]
+        estimates.append((place, [params for params, _ in own]))
         suspects += _suspects(place, own, least, fold(seed, index), where)
-    return [outlier_check(min(suspects, default=Suspect(0.0, "", np.nan)), count, level)]
+    return [outlier_check(min(suspects, default=Suspect(0.0, "", np.nan)), count, level), *delay_checks(estimates)]
 
 
 def outlier_check(worst: Suspect, count: int, level: float = LEVEL) -> Check:

@@ -11,9 +11,9 @@ from jaxepi.observe.families import BetaBinomial, Binomial, NegativeBinomial, No
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.snapshots import has_events
 from jaxepi.results.checks import Check
+from jaxepi.results.comparable import require_comparable
 from jaxepi.results.fits.fit import Fit
 from jaxepi.results.likelihoods.likelihood_ratio import LikelihoodRatio, tail_chance
-from jaxepi.results.records.comparable import require_comparable
 
 # The field that runs to an edge as the second family becomes the first.
 _LIMITS: dict[tuple[type, type], str] = {

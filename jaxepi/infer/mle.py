@@ -25,9 +25,11 @@ from jaxepi.errors import InputError, require_whole
 from jaxepi.infer.if2 import if2
 from jaxepi.infer.step_choice import choosing_its_step
 from jaxepi.infer.stochastic_mle import Settings, stochastic_mle
+from jaxepi.problem.moments.space import has_moments
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.steps import places_of
 from jaxepi.progress import progress
 from jaxepi.random.seeds import SeedLike, as_seed
 from jaxepi.results import layout
@@ -58,7 +60,7 @@ def mle(
 
     For a stochastic process it climbs the likelihood of `Moments`, then corrects that by particle filters and climbs
     on to the exact likelihood's maximum. The result is a StochasticFit, whose `loglik` comes from fresh filters.
-    A model that takes a key from its `draw` has no moments, and is fitted by `if2`.
+    A model that takes a key from its `draw` has no moments, and is fitted by `if2`. So is one with a joint family.
 
     Args:
         problem: A problem or a panel.
@@ -80,7 +82,7 @@ def mle(
     if problem.is_stochastic:
         problem.require_stochastic("mle")
         settings = Settings.checked(problem, starts, iterations, particles, guided)
-        if problem.structure.opaque or (isinstance(problem, Problem) and problem.blocks):
+        if not has_moments(places_of(problem)[0].space) or (isinstance(problem, Problem) and problem.blocks):
             passes = iterations if iterations <= _PASSES else None
             return if2(problem, starts=starts, particles=particles, iterations=passes, start=start, seed=seed)
         facts = provenance(problem, "mle", seed, **settings._asdict())

@@ -40,8 +40,6 @@ from jaxepi.results.records.provenance import provenance
 from jaxepi.runtime import compiled, compiling_meanwhile, in_parallel
 from jaxepi.runtime.small_loops import Density, in_one_piece
 
-_SEEN = "/seen/"  # marks, among the paths, what the streams see
-
 _NEGLIGIBLE_MODE = 12.0  # log posterior mass below that of the best mode
 
 
@@ -113,12 +111,11 @@ def _sample(
         _, statistics = run_chains("Sampling by NUTS", _step, retune, target, states, fold(root_seed, 1), lengths, 100)
 
     positions = statistics.pop("position")
-    by_stream, paths = for_each_draw(generate, positions, strides=(1, path_stride(lengths.draws)))
+    stride = path_stride(lengths.draws)
+    by_stream, paths, seen = for_each_draw(generate, positions, strides=(1, stride, stride))
     facts = provenance(problem, "nuts", seed, **lengths._asdict(), target_accept=target_accept, max_depth=max_depth)
-    checks = _checks(statistics, max_depth)
-    seen = {name.removeprefix(_SEEN): paths.pop(name) for name in list(paths) if name.startswith(_SEEN)}
-    params = constrain(prior.transform, positions[:, :: path_stride(lengths.draws)])
-    checks += fit_checks(problem, spread_draws(params, seen), fold(root_seed, 4))
+    draws = spread_draws(constrain(prior.transform, positions[:, ::stride]), seen)
+    checks = [*_checks(statistics, max_depth), *fit_checks(problem, draws, fold(root_seed, 4))]
     if problem.is_approximate:
         flat = positions.reshape(-1, positions.shape[-1])
         some = flat[np.linspace(0, len(flat) - 1, POINTS).astype(int)]
@@ -193,8 +190,7 @@ def _generate(objective: Objective, counted: tuple[str, ...], seed: Seed, number
             "log_likelihood": space.pointwise_log_likelihood(run.seen),
             "posterior_predictive": space.draw_data(run.seen, key_from(fold(seed, number))),
         }
-        seen = {_SEEN + name: each for name, each in run.seen.items()}
-        return by_stream, run.path.compartments | run.path.counts | seen
+        return by_stream, run.path.compartments | run.path.counts, run.seen
 
     if isinstance(getattr(objective.space, "stacks", [objective.space])[0], MomentSpace):  # whose smoother is large
         return lax.map(lambda each: one(*each), (numbers, positions))

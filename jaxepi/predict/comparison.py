@@ -17,11 +17,11 @@ from jaxepi.random.seeds import SeedLike
 from jaxepi.results import layout
 from jaxepi.results.base import Result
 from jaxepi.results.checks import Check
+from jaxepi.results.comparable import require_comparable
 from jaxepi.results.fits.fit import Fit
 from jaxepi.results.likelihoods.filtered import Filtered
 from jaxepi.results.posteriors.comparison import Comparison
 from jaxepi.results.posteriors.posterior import Posterior
-from jaxepi.results.records.comparable import require_comparable
 
 _WAYS = ("one_step", "loo")
 

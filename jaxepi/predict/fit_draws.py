@@ -82,7 +82,7 @@ def around_stochastic_fit(peak: Peak | None, problem: Problem, filters: StateFil
 
 def from_peak(peak: Peak, panel: Panel, count: int, generator: np.random.Generator) -> Draws:
     """Parameters by the normal approximation, for places that share some: weights would need every place's filters."""
-    prior = _prior(panel, peak, lambda: Surrogate.of(panel).surface)
+    prior = _prior(panel, peak, lambda: Surrogate.of(panel.exact).surface)
 
     def log_likelihoods(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         whitened = np.linalg.solve(peak.root, (_carried(prior.transform, panel.transform, positions) - peak.top).T)
@@ -97,7 +97,7 @@ def peak_of(fit: Fit, place: int | None = None) -> Peak | None:
     top = starting_position(problem, problem.transform, fit)
     if "curvature" not in fit.tree:
         is_shared = isinstance(problem, Panel) and problem.shared
-        return Peak(top, Surrogate.of(problem).root(top)) if is_shared else None
+        return Peak(top, Surrogate.of(problem.exact).root(top)) if is_shared else None
     root = fit.tree["curvature"]["root"].to_numpy()
     if place is None:
         return Peak(top, root)

@@ -90,7 +90,9 @@ def draws_of(
     generator = np.random.default_rng(int(seed))
     fitted: Any = source if isinstance(source, Problem | Panel) else source.problem
     index = None if place is None else list(fitted.problems).index(place)
-    needs_filters = fitted.is_stochastic or (fitted.is_approximate and whole_paths)
+    has_failed = isinstance(source, Fit) and source.facts.get("approximation_failed", False)
+    by_filters = fitted.is_stochastic or has_failed
+    needs_filters = by_filters or (fitted.is_approximate and whole_paths)
 
     def filters() -> StateFilters:
         return StateFilters(source, problem, future, generator, whole_paths)
@@ -100,7 +102,7 @@ def draws_of(
 
     if vary and isinstance(source, Posterior):
         draws = in_place(from_posterior(source, future, count, generator, place, whole_paths))
-    elif vary and isinstance(source, Fit) and not fitted.is_stochastic:
+    elif vary and isinstance(source, Fit) and not by_filters:
         varied = fitted if place is not None or fitted.is_approximate else problem
         draws = in_place(around_fit(source, varied, count, generator))
     elif vary and isinstance(source, Fit) and place is not None and fitted.shared:
@@ -113,7 +115,7 @@ def draws_of(
         draws = Draws({}, None, [])
     if needs_filters and draws.cloud is None and draws.paths is None:
         draws = filters().at_each(draws, count)
-    elif fitted.is_approximate:
+    elif fitted.is_approximate and not needs_filters:
         process = (fitted if place is None else fitted.problems[place]).process
         draws = draws._replace(cloud=states_at_origin(future, process, draws.params, count, fold(seed, 0)))
     if isinstance(problem.observe, Events):

@@ -14,6 +14,7 @@ from jaxepi.study.build import build_problem
 from jaxepi.study.schema import read_study_file
 from tests.examples import assert_mean_within_error
 from tests.model.test_strata import ALIKE
+from tests.predict.arrivals import Arrivals
 
 MODEL = ALIKE.replace(population=[100, 200, 400])
 TABLE = pd.DataFrame({"c": [9, 20, 31, 30], "a": [2, 6, np.nan, 7], "b": [5, 9, 15, 14]}, [6, 8, 10, 12])
@@ -197,3 +198,17 @@ def test_a_delay_that_is_cut_short_is_pointed_out():
 )
 def test_a_delay_chooses_how_far_it_reaches(delay, exact):
     assert delay.longest == pytest.approx(1.5 * exact.ppf(0.995), rel=0.05)
+
+
+@pytest.mark.validation(in_ci=True)
+def test_an_estimated_delay_that_outgrows_its_rows_fails_a_check():
+    def problem(delay, counts):
+        observe = {"seen": je.Poisson(je.Incidence("infection", delay=delay))}
+        data = pd.DataFrame({"seen": counts}, range(1, 21))
+        return je.Problem(Arrivals(1000), je.ODE(), data, 0, observe, ["seen.projection.delay.mean"])
+
+    counts = np.round(1000 * stats.gamma.cdf(np.arange(1, 21) - 0.5, 16, scale=0.5))  # a mean of 8 and an sd of 2
+    assert not je.mle(problem(je.GammaDelay(2, 2, longest=10), counts)).checks["delay"].passed
+    fit = je.mle(problem(je.GammaDelay(5, 2), counts))
+    assert fit.checks["delay"].passed
+    assert fit.params["seen.projection.delay.mean"] == pytest.approx(8, abs=0.05)

@@ -90,7 +90,7 @@ def test_the_hub_file_has_flusights_layout(predicted, tmp_path):
 
 
 def test_an_export_says_which_checks_its_forecast_failed(predicted, tmp_path):
-    failed = predicted.with_checks([Check("informed", False, "It hangs on beta.", "Wait.")])
+    failed = predicted.with_checks(Check("informed", False, "It hangs on beta.", "Wait."))
     with pytest.warns(je.JaxepiWarning, match="FAILED  informed"):
         table = failed.to_hubverse(tmp_path / "hub.csv", location="06")
     assert table.attrs["failed_checks"] == ["informed"]

@@ -80,6 +80,8 @@ def can_guide(space: StateSpace, guided: bool | None) -> bool:
         cause = f"{type(space.process).__name__} takes no steps to tilt. Use ChainBinomial or TauLeap"
     elif isinstance(space, BlockSpace):
         cause = "a guide does not weigh each block apart. Leave `blocks` out"
+    elif any(stream.is_joint for stream in space.streams.values()):
+        cause = "a guide takes strata one at a time, and a stream scores them together. Use more `particles`"
     elif not has_moments(space):
         cause = "the model takes a key, so its chance has no known moments. Use the other methods of `draw`"
     elif (states := state_size(space)) ** 2 * total_steps(space) > _MOST_NUMBERS or not is_small_enough(space):
