@@ -24,7 +24,7 @@ from jaxepi.random.seeds import Seed, fold
 from jaxepi.results.checks import Check
 from jaxepi.runtime import compiled
 
-LEVEL = 0.001  # for all the data together
+LEVEL = 1e-5  # for all the data together. It is low, since no model of real data is right in its far tails.
 MOST_DRAWS = 4
 _ROWS = 32  # the least likely of each stream, which are all that are simulated
 _REPLICATES = 512

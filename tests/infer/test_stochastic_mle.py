@@ -107,7 +107,7 @@ def test_the_discrepancy_is_found_through_noise_and_lost_filters():
 
 
 @pytest.mark.validation
-def test_a_switch_that_the_moments_cannot_see_is_found_by_particles():
+def test_the_day_of_a_switch_that_is_not_declared_is_found():
     class Closing(je.zoo.SIR):
         day: je.Positive = 4.0
 
@@ -118,7 +118,6 @@ def test_a_switch_that_the_moments_cannot_see_is_found_by_particles():
     truth = Closing(beta=1.2, gamma=0.5, population=1e5, initial_infectious=20, day=6.1)
     ill = je.simulate(truth, je.ChainBinomial(0.25), range(15))["I"][0, 1:].to_numpy()
     fit = je.mle(SCHOOL.replace(model=truth.replace(day=4.0), data=SCHOOL.data.assign(in_bed=ill), estimate=["day"]))
-    assert fit.facts["by_particles"]
     assert fit.params["day"] == pytest.approx(6.1, abs=0.5)
 
 

@@ -105,7 +105,7 @@ def if2_panel(
     points = starting_positions(panel, starts, start)
     root = as_seed(seed)
     columns = panel.columns()
-    searcher_with = functools.partial(PanelSearcher, panel)
+    searcher_with = functools.cache(functools.partial(PanelSearcher, panel))
     found, particles, checks = searched(searcher_with, points, plan, (fold(root, 0), fold(root, 1)))
     positions, perturbed, ends, clean = found
     logliks, errors, replicates = found.logliks, found.errors, plan.replicates

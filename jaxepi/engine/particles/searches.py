@@ -15,6 +15,7 @@ from jaxepi.runtime import in_parallel
 
 MOST_ROUNDS = 6
 _PASSES = 25  # in the first further round. The later ones are twice as long.
+_MOST_STRIDES = 7
 _PRECISE = 1.0  # the standard error of a search's log-likelihood, above which a gain may go unseen
 
 
@@ -60,11 +61,31 @@ class Searches(NamedTuple):
 
             def search(index: int) -> tuple[np.ndarray, ...]:
                 means, perturbed = searcher.search(points[index], plan.schedule, fold(seeds[0], index), advance=advance)
-                clean = searcher.log_likelihoods(settled(means), fold(seeds[1], index), plan.replicates)
-                by_place = np.array([log_mean_exp(each) for each in clean.reshape(plan.replicates, -1).T])
-                return means, perturbed, settled(means), by_place
+                end = settled(means)
+                return means, perturbed, end, _clean(searcher, end, plan.replicates, fold(seeds[1], index))
 
             return cls(*map(np.array, zip(*in_parallel(search, range(len(points))), strict=True)))
+
+    def extrapolated(self, searcher: IteratedFilter, replicates: int, seed: Seed) -> "Searches":
+        """With each end moved on the way that it came, by doubling strides, to wherever is clearly higher.
+
+        A swarm that creeps along a ridge gains too little in a round to show how far it has to go.
+        """
+
+        def further(index: int) -> tuple[np.ndarray, np.ndarray]:
+            end, clean = self.ends[index], self.clean[index]
+            for power in range(_MOST_STRIDES):
+                trial = self.ends[index] + 2**power * (self.ends[index] - self.positions[index, 0])
+                found = _clean(searcher, trial, replicates, fold(fold(seed, index), power))
+                gain, noise = found[:, 0].sum() - clean[:, 0].sum(), 2 * np.linalg.norm([found[:, 1], clean[:, 1]])
+                if not (np.isfinite(gain + noise) and gain >= -noise):
+                    break
+                if gain > noise:
+                    end, clean = trial, found
+            return end, clean
+
+        ends, clean = map(np.array, zip(*in_parallel(further, range(len(self.ends))), strict=True))
+        return self._replace(ends=ends, clean=clean)
 
     def followed_by(self, later: "Searches", chosen: np.ndarray) -> "Searches":
         """These searches, with the `chosen` ones gone on. One that has lost ground keeps its earlier estimate."""
@@ -78,6 +99,11 @@ class Searches(NamedTuple):
         is_better = later.logliks > self.logliks[chosen]
         ends[chosen[is_better]], clean[chosen[is_better]] = later.ends[is_better], later.clean[is_better]
         return Searches(longer(self.positions, later.positions), longer(self.perturbed, later.perturbed), ends, clean)
+
+
+def _clean(searcher: IteratedFilter, position: np.ndarray, replicates: int, seed: Seed) -> np.ndarray:
+    logliks = searcher.log_likelihoods(position, seed, replicates)
+    return np.array([log_mean_exp(place) for place in logliks.reshape(replicates, -1).T])
 
 
 def searched(
@@ -103,6 +129,7 @@ def searched(
         further = plan._replace(schedule=[Cooling(_PASSES * min(number, 2), last.perturbation / 2, last.cooling)])
         own = (fold(seeds[0], len(points) + number), fold(seeds[1], len(points) + number))
         later = Searches.run(searcher_with(particles), list(found.ends[chosen]), further, own)
+        later = later.extrapolated(searcher_with(particles), plan.replicates, fold(own[1], len(points)))
         found = found.followed_by(later, chosen)
         best = found.logliks.argmax()
         if found.logliks[best] == -np.inf:  # no swarm can explain the data, which the last filters will say

@@ -141,4 +141,5 @@ def test_searches_that_stop_short_go_on_unless_their_length_was_given():
     longer = je.if2(PROBLEM, **slow)
     assert exact(**longer.params) > exact(**given.params) + 2
     assert longer.tree["traces"].sizes["iteration"] > 76
-    assert exact(**longer.params) > exact(2 * COUNTS.mean()) - 3 or not longer.checks["converged"].passed
+    assert exact(**longer.params) > exact(2 * COUNTS.mean()) - 2
+    assert longer.checks["converged"].passed
