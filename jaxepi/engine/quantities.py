@@ -120,7 +120,7 @@ def quantity_of(problem: Problem, quantity: object) -> Quantity:
 
 def _functions(problem: Problem) -> dict[str, Function]:
     ends = {name: _AtTheEnd(name) for name in problem.structure.compartments}
-    return named_functions(problem.space.model, period(problem)[0]) | ends
+    return named_functions(problem.space.model, period(problem)[0], problem.space.leap) | ends
 
 
 def _derived(problem: Problem, name: str, function: Callable[..., ArrayLike]) -> Quantity:

@@ -11,7 +11,7 @@ from jaxepi.aliases import PyTree
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import names_of
 from jaxepi.model.compartments import declared_state, initial_of, is_literal_zero, plan_of
-from jaxepi.model.dependence import depends_on
+from jaxepi.model.dependence import depends_on, formulas_of
 from jaxepi.model.fields import at_time
 from jaxepi.model.markov import MarkovModel
 from jaxepi.model.model import Flow, Model
@@ -28,6 +28,7 @@ class Infection:
         plan: The compartments' axes and stages.
         infections: The flows that infect people who were not infected.
         births: The flows by which the infected may add infected newcomers.
+        reinfections: The flows between infected compartments whose rates read the infected.
         leads_to: Each compartment that may be infected, with those that its people can reach, itself included.
         is_stated: Whether the model says that all of those are infected. If not, the slopes decide.
         homes: For each compartment of people, the susceptible compartment of its population.
@@ -37,6 +38,7 @@ class Infection:
     plan: CompartmentPlan
     infections: tuple[str, ...]
     births: tuple[str, ...]
+    reinfections: tuple[str, ...]
     leads_to: dict[str, tuple[str, ...]]
     is_stated: bool
     homes: dict[str, str]
@@ -114,7 +116,12 @@ def _trace(model: Model, t: Array) -> Infection:
     origins = _origins(ranked, links)
     homes |= {name: own[0] for name, own in origins.items() if own}
     shared = [name for name, own in origins.items() if len(own) > 1 and not is_literal_zero(initial_of(now)[name])]
-    doubt = _doubt(initial_of(now), flows, plan, homes, susceptible, ever_after)
+    # People who leave the model from anywhere else were not infectious, and so are not recovering.
+    carriers = stated or [name for name in after if any(reads(each, _reach([name], onward)) for each in infections)]
+    formulas = formulas_of(lambda: {name: flow.rate for name, flow in at_time(model, t).flows(t, state).items()})
+    doubt = _doubt(initial_of(now), plan, homes, susceptible, ever_after) or _uncounted(
+        flows, formulas, homes, carriers
+    )
     if shared:
         doubt = f"the people who start in {shared[0]!r} may belong in {' or in '.join(map(repr, origins[shared[0]]))}"
     candidates = [name for name in state if name in (stated or after)]
@@ -122,6 +129,11 @@ def _trace(model: Model, t: Array) -> Infection:
         plan,
         tuple(infections),
         tuple(name for name in entries if flows[name].target in candidates and flows[name].target in homes),
+        tuple(
+            name
+            for name, flow in joining.items()
+            if {flow.source, flow.target} <= {*(stated or ())} and reads(name, candidates)
+        ),
         {name: tuple(each for each in candidates if each in _reach([name], onward)) for name in candidates},
         stated is not None,
         homes,
@@ -145,7 +157,6 @@ def _origins(ranked: list[str], links: list[tuple[str, str]]) -> dict[str, list[
 
 def _doubt(
     initial: Mapping[str, object],
-    flows: dict[str, Flow],
     plan: CompartmentPlan,
     homes: dict[str, str],
     susceptible: list[str],
@@ -161,18 +172,21 @@ def _doubt(
             return f"the people who start in {name!r} may or may not belong in {home!r}"
         if plan.is_named and not set(names_of(plan.coords[home])) <= set(names_of(plan.coords[name])):
             return f"the people who start in {name!r} lack an axis of {home!r}"
+    return None
+
+
+def _uncounted(
+    flows: dict[str, Flow], formulas: dict[str, int], homes: dict[str, str], carriers: list[str]
+) -> str | None:
+    """Why there may be immune people outside the model: carriers leave it by other means than everyone's death."""
     for home in dict.fromkeys(homes.values()):
         own = [flow for flow in flows.values() if homes.get(str(flow.source)) == home]
-        deaths = [flow.rate for flow in own if flow.source == home and flow.target is None]
+        deaths = [formulas[name] for name, flow in flows.items() if flow.source == home and flow.target is None]
         for name, flow in flows.items():
-            leaves = flow.target is None and flow.source != home and homes.get(str(flow.source)) == home
-            is_death = any(
-                flow.rate is rate or (isinstance(rate, float) and isinstance(flow.rate, float) and rate == flow.rate)
-                for rate in deaths
-            )
+            leaves = flow.target is None and flow.source in carriers and homes.get(str(flow.source)) == home
             # With a way on from the same compartment, as to R or back to S, this is not how people recover.
             has_other_way = any(each.source == flow.source and each.target not in (None, flow.source) for each in own)
-            if leaves and not is_death and not has_other_way:
+            if leaves and formulas[name] not in deaths and not has_other_way:
                 return f"{name!r} takes people out of the model, so there may be immune people whom it does not count"
     return None
 

@@ -3,8 +3,7 @@
 See Diekmann, Heesterbeek & Metz (1990) and van den Driessche & Watmough (2002).
 """
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +15,15 @@ from jax.typing import ArrayLike
 from jaxepi.errors import ComputationError, InputError, unknown_name
 from jaxepi.model.axes import names_of, shape_of
 from jaxepi.model.compartments import in_first_stages
-from jaxepi.model.fields import at_time, is_traced
+from jaxepi.model.fields import at_time, is_traced, with_fields
 from jaxepi.model.infection import Infection, infection_of
 from jaxepi.model.labels import Side, laid_along, mismatch
+from jaxepi.model.leap import Leap, Runner
 from jaxepi.model.linearised import seeded_rates
 from jaxepi.model.matching import model_in_arrays
-from jaxepi.model.model import Compartments, Model, settled
+from jaxepi.model.model import Compartments, Counts, Flow, Model, settled
 from jaxepi.model.routes import at_risk, current_flows, total_rates, transfer
+from jaxepi.model.seasons import period_of, periodic_radius, spectral_radius
 from jaxepi.model.start import initial_state
 from jaxepi.model.structure import structure_of
 from jaxepi.model.tripping import triggers_of
@@ -32,41 +33,61 @@ from jaxepi.runtime import compiled
 if TYPE_CHECKING:
     import xarray as xr
 
-_SQUARINGS = 44  # the error in the logarithm of the radius is about 2 to the minus this
 
-
-def r0(model: Model, t0: float | Array = 0.0) -> float | Array:
+def r0(model: Model, t0: float | Array = 0.0, process: Runner | None = None) -> float | Array:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
 
     The population is that of `model.disease_free()`, or else the initial one with everyone susceptible again.
-    Rates are held at their values at `t0`, and pulses play no part. Each step between host and vector is a
-    generation; shedding into a reservoir is not. It works under `jit`, `vmap` and `grad`.
+    Under periodic forcing it is the number for the whole cycle (Bacaër & Guernaoui 2006). Other rates are held at
+    their values at `t0`, and pulses play no part. Each step between host and vector is a generation; shedding into a
+    reservoir is not. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The model.
+        t0: The start, in model time.
+        process: The process that runs the model; by default, one in continuous time. In a `ChainBinomial` people
+            are infectious for whole steps, and so for longer.
 
     Raises:
         InputError: If the definition leaves open who is infected or who is susceptible.
     """
     model = model_in_arrays(model)
+    leap = _leap_of(process, None)
     if is_traced((model, jnp.add(t0, 0.0))):  # under `jit` even a sum of constants is traced
-        return _basic(model, t0)
-    structure_of(model, float(t0), float(t0))
-    value = float(_compiled_basic(model, np.array(t0, float)))
+        return basic(model, t0, leap)
+    return checked_basic(model, float(t0), leap)
+
+
+def checked_basic(model: Model, t0: float, leap: Leap | None) -> float:
+    """R0 for a model whose values are arrays, or an error that says why it has none."""
+    structure_of(model, t0, t0)
+    value = float(_compiled_basic(model, np.array(t0, float), leap))
     if not np.isfinite(value):
         raise ComputationError(
-            f"{type(model).__name__} has no finite R0 at these values. Either the infected never stop being so, "
-            "or infection has no finite slope when nobody is infected, as with `I ** 0.97`."
+            f"{type(model).__name__} has no finite R0 at these values. Either the infected never stop being so; "
+            "or infection has no finite slope when nobody is infected, as with `I ** 0.97`; or the rates follow "
+            "cycles that have no period in common, in which case use `rt`."
         )
     return value
 
 
-def rt(model: Model, paths: "xr.Dataset") -> "xr.DataArray":
+def _leap_of(process: Runner | None, times: np.ndarray | None) -> Leap | None:
+    if not isinstance(process, Runner | None):
+        raise InputError(f"`process` must be a process such as ODE() or ChainBinomial(dt=0.1), not {process!r}.")
+    return None if process is None else process.leap(times)
+
+
+def rt(model: Model, paths: "xr.Dataset", process: Runner | None = None) -> "xr.DataArray":
     """The effective reproduction number along some paths, such as those from `simulate`.
 
     At each time it is the spectral radius of the next-generation matrix, with the rates, the susceptible
     people and every denominator held as they are then: the instantaneous reproduction number (Fraser 2007).
+    To reinfect someone who still carries infection counts as a new infection. At an endemic equilibrium it is 1.
 
     Args:
         model: The model, with the values that gave the paths.
         paths: Every compartment and latent field, over `time` in model time and any other dimensions.
+        process: The process that gave them, as for `r0`.
     """
     import xarray as xr
 
@@ -92,19 +113,30 @@ def rt(model: Model, paths: "xr.Dataset") -> "xr.DataArray":
         outer = people.isel(dict.fromkeys(own, 0), drop=True) if not states else outer
         states[name] = people.transpose(*outer.dims, *own).to_numpy().reshape(outer.size, *shape).astype(float)
     times = paths["time"].broadcast_like(outer).transpose(*outer.dims).to_numpy().astype(float).ravel()
-    return xr.DataArray(_compiled_effective(model, times, states).reshape(outer.shape), outer.coords, outer.dims, "Rt")
+    values = _compiled_effective(model, times, states, _leap_of(process, np.unique(times)))
+    return xr.DataArray(values.reshape(outer.shape), outer.coords, outer.dims, "Rt")
 
 
-def _basic(model: Model, t0: ArrayLike) -> Array:
-    t0 = jnp.asarray(t0, float)
+def basic(model: Model, t0: ArrayLike, leap: Leap | None, by_cycle: bool = True) -> Array:
+    """R0, for compiled code. Unless it is `by_cycle`, periodic rates too are held at `t0`."""
+    start = jnp.asarray(t0, float)
     infection = infection_of(model)
-    return _radius(model, t0, _disease_free(model, t0, infection), infection)
+    own, state = settled(model, start, _disease_free(model, start, infection))
+    period = period_of(lambda t: current_flows(own, t, state), start) if by_cycle else None
+    if period is None:
+        return _generation(own, start, state, infection, leap).radius
+    return periodic_radius(lambda t: _generation(own, t, state, infection, leap)[:2], start, period, leap and leap.dt)
 
 
-def effective(model: Model, times: ArrayLike, states: Compartments) -> Array:
+def effective(model: Model, times: ArrayLike, states: Compartments, leap: Leap | None) -> Array:
     """The effective reproduction number at each row of a path, for compiled code."""
     infection = infection_of(model)
-    return lax.map(lambda row: _radius(model, row[0], row[1], infection), (times, states))
+
+    def at(row: tuple[Array, Compartments]) -> Array:
+        own, people = settled(model, *row)
+        return _generation(own, row[0], people, infection, leap).radius
+
+    return lax.map(at, (times, states))
 
 
 def infected_compartments(model: Model, t0: float) -> list[str]:
@@ -118,10 +150,10 @@ def infected_compartments(model: Model, t0: float) -> list[str]:
 @compiled
 def _infected(model: Model, t0: Any) -> dict[str, ArrayLike]:
     _, people = settled(model, t0, initial_state(model, t0))
-    return _linearised(model, t0, jax.tree.map(jnp.ones_like, people), infection_of(model))[0]
+    return _linearised(model, t0, jax.tree.map(jnp.ones_like, people), infection_of(model), None)[0]
 
 
-_compiled_basic = compiled(_basic)
+_compiled_basic = compiled(basic)
 _compiled_effective = compiled(effective)
 
 
@@ -169,33 +201,44 @@ def _sent_home(state: Compartments, infection: Infection) -> Compartments:
 
 
 def _linearised(
-    model: Model, t: Array, state: Compartments, infection: Infection
-) -> tuple[dict[str, ArrayLike], tuple[Array, Array, Array]]:
-    """Whether each compartment that may be infected is, and the slopes of the three kinds of change in them."""
+    model: Model, t: Array, state: Compartments, infection: Infection, leap: Leap | None
+) -> tuple[dict[str, ArrayLike], tuple[Array, ...]]:
+    """Whether each compartment that may be infected is, and the slopes of the four kinds of change in them."""
     names = list(infection.leads_to)
     new = (*infection.infections, *infection.births)
     zero, unravel = ravel_pytree([jnp.zeros_like(state[name]) for name in names])
 
     routes = current_flows(model, t, state)
     driven = [name for name, flow in routes.items() if name in new or flow.source is None]
+    slowing = dict.fromkeys(routes, jnp.ones(())) if leap is None else leap.slowing(routes, leap.dt)
+    arrivals = {name: with_fields(routes[name], {"source": None}) for name in infection.reinfections}
 
-    def slopes(infected: dict[str, ArrayLike]) -> tuple[Array, Array, Array]:
-        """Of the infections, the infected births and all other changes, in the infected compartments."""
+    def change(kept: dict[str, Flow], speeds: Counts) -> Array:
+        counts = {name: speeds[name] * slowing[name] for name in kept}
+        moved = transfer(jax.tree.map(jnp.zeros_like, state), kept, counts)
+        return ravel_pytree([moved[name] for name in names])[0]
 
-        def changes(seeds: Array) -> tuple[Array, Array, Array]:
-            seeded = state | {
-                name: jnp.where(infected[name], 0.0, state[name]) + each
-                for name, each in zip(names, unravel(seeds), strict=True)
-            }
+    def slopes(infected: dict[str, ArrayLike]) -> tuple[Array, ...]:
+        """Of the infections, the infected births, the reinfections and all other changes, in the infected."""
+        cleared = state | {name: jnp.where(infected[name], 0.0, state[name]) for name in names}
+        # The part of a rate that the infected add is reinfection. Its arrivals are new, and have not just moved on.
+        without = seeded_rates(model, t, state, cleared) if arrivals else {}
+        pressure = {name: jnp.maximum(routes[name].rate - without[name], 0.0) for name in arrivals}
+
+        def changes(seeds: Array) -> tuple[Array, ...]:
+            seeded = state | {name: cleared[name] + each for name, each in zip(names, unravel(seeds), strict=True)}
             rates = seeded_rates(model, t, state, seeded)
             # The infected leave at the rates per head that hold now, and infect those who really are susceptible.
-            speeds = total_rates(routes, seeded) | {name: rates[name] * at_risk(routes[name], state) for name in driven}
-
-            def change(kept: Iterable[str]) -> Array:
-                moved = transfer(jax.tree.map(jnp.zeros_like, state), {name: routes[name] for name in kept}, speeds)
-                return ravel_pytree([moved[name] for name in names])[0]
-
-            return change(infection.infections), change(infection.births), change([n for n in routes if n not in new])
+            caused = {name: rates[name] * at_risk(routes[name], state) for name in (*driven, *arrivals)}
+            speeds = total_rates(routes, seeded) | {name: caused[name] for name in driven}
+            reinfected = {name: pressure[name] * at_risk(routes[name], seeded) for name in arrivals}
+            return (
+                change({name: routes[name] for name in infection.infections}, speeds),
+                change({name: routes[name] for name in infection.births}, speeds),
+                change(arrivals, caused),
+                change({name: routes[name] for name in routes if name not in new}, speeds)
+                - change(arrivals, reinfected),
+            )
 
         return jax.jacfwd(changes)(zero)
 
@@ -207,35 +250,30 @@ def _linearised(
     return infected, slopes(infected)
 
 
-def _radius(model: Model, t: Array, state: Compartments, infection: Infection) -> Array:
-    model, state = settled(model, t, state)
-    infected, (infections, births, others) = _linearised(model, t, state, infection)
+class _Generation(NamedTuple):
+    """The rates at which the infected arise, those at which they move on, and the rows that infection enters."""
+
+    gains: Array
+    losses: Array
+    rows: np.ndarray
+
+    @property
+    def radius(self) -> Array:
+        """The reproduction number. The other rows of gains × losses⁻¹ are 0, so leaving them out keeps it."""
+        gains, losses, rows = self
+        return spectral_radius(gains[rows] @ jnp.linalg.solve(losses, jnp.eye(len(losses))[:, rows]))
+
+
+def _generation(model: Model, t: Array, state: Compartments, infection: Infection, leap: Leap | None) -> _Generation:
+    infected, (infections, births, reinfections, others) = _linearised(model, t, state, infection, leap)
     names = list(infected)
     counts = jnp.concatenate([jnp.full(state[name].size, infected[name]) for name in names])
     both = counts[:, None] & counts
-    gains = jnp.where(both, infections + births, 0.0)
+    gains = jnp.where(both, infections + births + jnp.where(reinfections > 0, reinfections, 0.0), 0.0)
     losses = jnp.where(both, -others, 0.0)
     # A dead end that infects nobody adds nothing, however long people stay in it.
-    losses += jnp.diag((jnp.diag(losses) == 0) & (gains == 0).all(0))
+    losses += jnp.diag((jnp.diag(losses) == 0) & (gains == 0).all(0)) / (1.0 if leap is None else 2 * leap.dt)
     routes = current_flows(model, t, state)
-    entered = {routes[name].target for name in (*infection.infections, *infection.births)}
-    # Where no infection enters, the rows of gains × losses⁻¹ are 0, so leaving them out keeps the radius.
+    entered = {routes[name].target for name in (*infection.infections, *infection.births, *infection.reinfections)}
     rows = np.flatnonzero(np.concatenate([np.full(state[name].size, name in entered) for name in names]))
-    return spectral_radius(gains[rows] @ jnp.linalg.solve(losses, jnp.eye(len(losses))[:, rows]))
-
-
-def spectral_radius(matrix: Array) -> Array:
-    """Of a matrix with no negative entries, or else NaN, by Gelfand's formula.
-
-    Repeated squaring has derivatives of every order, and is not troubled by the tied eigenvalues of a vector's cycle.
-    """
-
-    def square(power: Array, weight: Any) -> tuple[Array, tuple[Array, Array]]:
-        norm = power.sum()
-        safe = jnp.where(norm == 0, 1.0, norm)
-        return (power / safe) @ (power / safe), (weight * jnp.log(safe), norm == 0)
-
-    # Each power is rescaled so as not to overflow. The k-th scale is then squared onwards, so it counts 2⁻ᵏ.
-    logs, vanished = lax.scan(square, matrix, 0.5 ** np.arange(_SQUARINGS))[1]
-    radius = jnp.where(vanished.any(), 0.0, jnp.exp(logs.sum()))
-    return jnp.where(matrix.min() < -1e-9 * jnp.abs(matrix).max(), jnp.nan, radius)
+    return _Generation(gains, losses, rows)

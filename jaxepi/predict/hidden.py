@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxepi.engine.surrogate.check import filterable
 from jaxepi.errors import InputError, require_whole
+from jaxepi.model.leap import Leap
 from jaxepi.model.reproduction import effective
 from jaxepi.observe.events import Events
 from jaxepi.predict.batches import in_batches, with_retries, without_faults
@@ -100,7 +101,7 @@ def _reproduction(
     """Rt, unless the model does not define it."""
     own = {name: states[name] for name in problem.structure.of_model}
     with contextlib.suppress(InputError):
-        kernel = _effective.bind(problem.space, problem.space.grid.times[rows])
+        kernel = _effective.bind(problem.space, problem.space.grid.times[rows], problem.space.leap)
         values = in_batches(kernel, len(next(iter(own.values()))), params, own)
         if np.isfinite(values).any() and "Rt" not in problem.structure.coords:
             return {"Rt": values}
@@ -108,8 +109,10 @@ def _reproduction(
 
 
 @compiled
-def _effective(space: StateSpace, times: Array, numbers: Array, params: Params, states: dict[str, Array]) -> Array:
-    return lax.map(lambda own: effective(space.with_params(own[0]).model, times, own[1]), (params, states))
+def _effective(
+    space: StateSpace, times: Array, leap: Leap | None, numbers: Array, params: Params, states: dict[str, Array]
+) -> Array:
+    return lax.map(lambda own: effective(space.with_params(own[0]).model, times, own[1], leap), (params, states))
 
 
 def _distinct_check(paths: dict[str, np.ndarray]) -> Check:

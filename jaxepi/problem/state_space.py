@@ -7,12 +7,14 @@ from typing import NamedTuple, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.aliases import ParamValues, PyTree
 from jaxepi.model.carrier import carrying
 from jaxepi.model.latent import latents_in, with_values
+from jaxepi.model.leap import Leap
 from jaxepi.model.model import Compartments, Counts, Model
 from jaxepi.observe.families import Observation
 from jaxepi.observe.stream import Stream
@@ -64,6 +66,11 @@ class StateSpace(eqx.Module):
     def moving(self) -> Model:
         """The model for the process to move, with the families' latent fields too."""
         return carrying(self.model, self._families)
+
+    @property
+    def leap(self) -> Leap | None:
+        """Outside compiled code, the process's usual step, for reproduction numbers."""
+        return self.process.leap(np.append(self.grid.t0, self.grid.times))
 
     def latent_fields(self, stream: str) -> list[str]:
         """The names of the latent fields in a stream's family."""

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxepi.aliases import PyTree
+from jaxepi.aliases import PyTree, Vector
 from jaxepi.errors import InputError
 from jaxepi.model.fields import ADDED, Parameterised, Positive, require_above_zero
+from jaxepi.model.leap import Leap
 from jaxepi.model.model import Compartments, Counts, Model, settled
 from jaxepi.model.routes import current_flows, current_pulses, transfer
 from jaxepi.model.start import initial_state
@@ -53,6 +54,10 @@ class Process(Parameterised):
 
     def check_grid(self, model: Model, grid: Grid) -> None:
         """Refuse times between which this process cannot run the model."""
+
+    def leap(self, times: Vector | None = None) -> Leap | None:
+        """For reproduction numbers, its usual step between some times; None in continuous time."""
+        return None
 
     @abc.abstractmethod
     def path(self, model: Model, grid: Grid, seed: Seed | None, counted: tuple[str, ...]) -> Move:

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.aliases import AnyArray
 from jaxepi.model.model import Compartments, Counts, Flow, Model
 from jaxepi.model.routes import at_risk, departures
 from jaxepi.process.base import Step
 from jaxepi.process.exits import Leaving, draw_step
 from jaxepi.process.leaping import Leaping
-from jaxepi.process.noise import hazard_variance, hazards, noise_log_density, steady_hazard
+from jaxepi.process.noise import hazard_variance, hazards, noise_log_density, steady_hazard, steady_share
 from jaxepi.process.scatter import Scatter, mean_counts
 from jaxepi.process.sources import by_source, exits_and_entries
 from jaxepi.process.tilt import Tilt
@@ -75,6 +76,14 @@ class ChainBinomial(Leaping):
                 counts[name] = counts[name] - shares[name] * at_risk(flow, excess)
         staying = {source: compartments[source] * jnp.exp(-total) for source, total in by_source(flows, hazard).items()}
         return counts, Scatter(means, staying, noise)
+
+    @staticmethod
+    def slowing(flows: dict[str, Flow], dt: AnyArray) -> Counts:
+        """Each flow's mean count in a step, over `dt` × its speed. Noise spares more people than its mean would."""
+        spared = {name: steady_share(flow) for name, flow in flows.items()}
+        totals = by_source(flows, {name: flow.rate * dt * spared[name] for name, flow in flows.items()})
+        leaving = {source: _leaving_per_hazard(total) for source, total in totals.items()}
+        return {name: spared[name] * at_risk(flow, leaving) for name, flow in flows.items()}
 
     def log_density(self, flows: dict[str, Flow], compartments: Compartments, dt: Array, step: Step) -> Array:
         """The joint log density of a step's counts and of its log noise multipliers."""

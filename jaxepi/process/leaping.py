@@ -4,11 +4,13 @@ import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxepi.aliases import PyTree
-from jaxepi.model.fields import Positive, with_fields
-from jaxepi.model.model import Compartments, Flow, Model, settled
+from jaxepi.aliases import AnyArray, PyTree, Vector
+from jaxepi.model.fields import Positive, is_traced, with_fields
+from jaxepi.model.leap import Leap
+from jaxepi.model.model import Compartments, Counts, Flow, Model, settled
 from jaxepi.model.routes import current_flows, transfer
 from jaxepi.process.base import LOG_WEIGHT, Move, Step, SteppedProcess
 from jaxepi.process.fault import rate_fault
@@ -31,6 +33,18 @@ class Leaping(SteppedProcess):
     ) -> tuple[Step, Array]:
         """Draw one step with its counts tilted, and give the log of its weight. Ignoring the tilt is exact too."""
         return self.draw(flows, compartments, dt, seed), jnp.zeros(())
+
+    @staticmethod
+    def slowing(flows: dict[str, Flow], dt: AnyArray) -> Counts:
+        """Each flow's mean count in a step among many people, over `dt` × its speed."""
+        return {name: jnp.ones(()) for name in flows}
+
+    def leap(self, times: Vector | None = None) -> Leap:
+        """For reproduction numbers, the median over the intervals between some times of their steps; or else `dt`."""
+        lengths = np.diff(np.unique([] if times is None else times))
+        if not lengths.size:
+            return Leap(self.dt if is_traced(self.dt) else np.array(self.dt, float), self.slowing)
+        return Leap(np.array(np.quantile(lengths / self.steps(lengths), 0.5, method="higher")), self.slowing)
 
     def flows_over(self, model: Model, time: Array, dt: Array, state: Compartments) -> dict[str, Flow]:
         """The flows in a step: those at its start, or their mean over time if they jump within it."""

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.aliases import Vector
 from jaxepi.errors import InputError
 from jaxepi.model.fields import Positive, require_above_zero
+from jaxepi.model.leap import Leap
 from jaxepi.model.markov import MarkovModel
 from jaxepi.model.model import Compartments, Model, settled
 from jaxepi.model.start import initial_state
@@ -77,6 +79,10 @@ class Moments(Process):
     def check_grid(self, model: Model, grid: Grid) -> None:
         """Refuse times between which the process itself cannot run the model."""
         self.process.check_grid(model, grid)
+
+    def leap(self, times: Vector | None = None) -> Leap | None:
+        """That of the process itself."""
+        return self.process.leap(times)
 
     def longest_step(self, model: Model, grid: Grid) -> Array:
         """The longest step over this grid."""

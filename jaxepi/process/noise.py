@@ -65,6 +65,11 @@ def steady_hazard(flow: Flow, dt: Array) -> tuple[Array, Array]:
     return flow.rate * dt * _log1p_per_unit(burst), jnp.expm1(jnp.minimum(excess, _NOBODY_SPARED))
 
 
+def steady_share(flow: Flow) -> Array:
+    """That hazard as a share of the mean one. It is 1 for an entry, and without noise."""
+    return jnp.ones(()) if flow.noise is None or flow.source is None else _log1p_per_unit(flow.rate * flow.noise**2)
+
+
 def _log1p_per_unit(x: Array) -> Array:
     """log(1 + x) / x, smooth through 0."""
     tiny = x < 1e-8

@@ -3,13 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.aliases import AnyArray
 from jaxepi.model.model import Compartments, Counts, Flow, Model
+from jaxepi.model.routes import at_risk
 from jaxepi.process.base import Step
 from jaxepi.process.exits import Leaving, draw_step
 from jaxepi.process.leaping import Leaping
 from jaxepi.process.mean_field import leaving_per_hazard
 from jaxepi.process.noise import hazard_variance, hazards
 from jaxepi.process.scatter import Scatter, mean_counts
+from jaxepi.process.sources import by_source
 from jaxepi.process.tilt import Tilt
 from jaxepi.random.samplers import LARGEST_COUNT, poissons
 from jaxepi.random.seeds import Seed
@@ -62,6 +65,13 @@ class TauLeap(Leaping):
         counts = {name: means[name] + deviations.counts[name] for name in flows}
         noise = {name: hazard_variance(flows[name], dt) for name in deviations.hazards}
         return counts, Scatter(means, deviations.staying, noise)
+
+    @staticmethod
+    def slowing(flows: dict[str, Flow], dt: AnyArray) -> Counts:
+        """Among many people a leap falls short of its mean only if that would more than empty a compartment."""
+        totals = by_source(flows, {name: flow.rate * dt for name, flow in flows.items()})
+        leaving = {source: 1 / jnp.where(total > 1, total, 1.0) for source, total in totals.items()}
+        return {name: jnp.asarray(at_risk(flow, leaving)) for name, flow in flows.items()}
 
 
 def _leavers(requests: list[Leaving]) -> list[Array]:

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.aliases import Estimates
+from jaxepi.errors import InputError
 from jaxepi.model.model import Model
+from jaxepi.model.reproduction import checked_basic
 from jaxepi.problem.parameters import float_or_array
+from jaxepi.problem.problem import Problem
 from jaxepi.results import plots
 from jaxepi.results.base import Result
 from jaxepi.results.layout import variable_name
@@ -63,6 +66,13 @@ class Fit(Result):
     def model(self) -> Model:
         """The model at the estimates."""
         return self.problem.with_params(self.params).model
+
+    def r0(self) -> float:
+        """The basic reproduction number at the estimates, under the process that was fitted: see `jaxepi.r0`."""
+        if not isinstance(self.problem, Problem):
+            raise InputError("A panel has an R0 for each place. Use `jaxepi.r0` on a place's model and process.")
+        space = self.problem.space
+        return checked_basic(self.model, float(space.grid.t0), space.leap)
 
     @property
     def headline(self) -> str:

@@ -57,7 +57,7 @@ class Posterior(Result):
         return summarise(self._groups["posterior"])
 
     def r0(self) -> xr.DataArray:
-        """The basic reproduction number of each draw, at `t0`: see `jaxepi.r0`."""
+        """The basic reproduction number of each draw, under the problem's process: see `jaxepi.r0`."""
         return of_draws(self.problem, self._groups["posterior"])
 
     def rt(self) -> xr.DataArray:

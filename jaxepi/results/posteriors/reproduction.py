@@ -1,14 +1,14 @@
 """The reproduction numbers of a posterior's draws."""
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.aliases import AnyArray, PyTree
+from jaxepi.model.leap import Leap
 from jaxepi.model.model import Model
-from jaxepi.model.reproduction import effective, r0
+from jaxepi.model.reproduction import basic, effective
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Params, with_leaves
 from jaxepi.problem.problem import Problem
@@ -31,10 +31,10 @@ def of_draws(problem: Problem | Panel, draws: xr.Dataset, paths: xr.Dataset | No
     coords = {"chain": draws["chain"], "draw": draws["draw"]}
     grid = problem.space.grid
     if paths is None:
-        values = _basic(problem.space.model, np.asarray(grid.t0), params)
+        values = _basic(problem.space.model, np.asarray(grid.t0), problem.space.leap, params)
     else:
         states = {each: _flat(paths[each]) for each in problem.structure.of_model}
-        values = _effective(problem.space.model, grid.times, params, states)
+        values = _effective(problem.space.model, grid.times, problem.space.leap, params, states)
         coords = coords | {"time": paths["time"]}
     return xr.DataArray(values.reshape([len(each) for each in coords.values()]), coords, list(coords), name)
 
@@ -44,10 +44,10 @@ def _flat(values: xr.DataArray) -> np.ndarray:
 
 
 @compiled
-def _basic(model: Model, t0: AnyArray, params: Params) -> Array:
-    return lax.map(lambda own: r0(with_leaves(model, own), jnp.asarray(t0)), params)
+def _basic(model: Model, t0: AnyArray, leap: Leap | None, params: Params) -> Array:
+    return lax.map(lambda own: basic(with_leaves(model, own), t0, leap), params)
 
 
 @compiled
-def _effective(model: Model, times: ArrayLike, params: Params, states: PyTree) -> Array:
-    return lax.map(lambda own: effective(with_leaves(model, own[0]), times, own[1]), (params, states))
+def _effective(model: Model, times: ArrayLike, leap: Leap | None, params: Params, states: PyTree) -> Array:
+    return lax.map(lambda own: effective(with_leaves(model, own[0]), times, own[1], leap), (params, states))
