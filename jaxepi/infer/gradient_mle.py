@@ -41,7 +41,7 @@ def gradient_mle(
     """Polish a stochastic model's estimate by Adam on a particle filter's gradient. Priors are not used.
 
     It climbs only to the nearest maximum, so start it from `if2`. Parameters of the initial state stay where they
-    start, since people are whole and the likelihood has no slope in them.
+    start, since the score leaves out how people are rounded.
 
     Args:
         problem: A problem with a ChainBinomial process.

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxepi.aliases import AnyArray, PyTree
-from jaxepi.errors import InputError, warn
+from jaxepi.errors import InputError
 
 _REPAIR = (
     "For chance in a rate use `Flow(..., noise=...)` or a `LatentWalk`. In `initial(self, draw)` and a MarkovModel's "
@@ -18,9 +18,9 @@ _REPAIR = (
 
 
 def refuse_chance(place: str, method: Callable[..., PyTree], *arguments: PyTree, has_key: bool = False) -> None:
-    """Refuse a method that gives another program each time that it is traced, and warn of one that uses a key.
+    """Refuse a method that gives another program each time that it is traced, or that uses a key.
 
-    One that `has_key` was handed it.
+    One that `has_key` was handed it, and may use it.
     """
 
     def program() -> list[str | bytes]:
@@ -44,7 +44,7 @@ def refuse_chance(place: str, method: Callable[..., PyTree], *arguments: PyTree,
             f"and every step would share one draw. {_REPAIR}"
         )
     if not has_key and ("random_bits" in first or "random_gamma" in first):
-        warn(f"{place} draws from a fixed JAX key, so every run and every step shares one draw. {_REPAIR}")
+        raise InputError(f"{place} draws from a fixed JAX key, so every run and every step shares one draw. {_REPAIR}")
 
 
 def _shared_generators() -> bytes:

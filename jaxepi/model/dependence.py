@@ -31,7 +31,7 @@ def only_switches(function: Callable[[Array], PyTree], example: Array) -> bool:
 def formulas_of(function: Callable[[], dict[str, PyTree]]) -> dict[str, int]:
     """A number for each output. It is the same for those that the same operations compute from the same values."""
 
-    def outputs() -> dict[str, Array]:
+    def outputs() -> dict[str, PyTree]:
         return {name: each if eqx.is_array(each) else np.asarray(each, float) for name, each in function().items()}
 
     traced, shapes = jax.make_jaxpr(outputs, return_shape=True)()

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.aliases import Numbers, Vector
-from jaxepi.errors import InputError, require_between, warn
+from jaxepi.errors import InputError, require_between
 from jaxepi.model.fields import Forcing, Positive, Probability, Real, forcings, is_traced, require_above_zero
 from jaxepi.model.labels import is_labelled, laid_along
 
@@ -234,16 +234,17 @@ class RandomWalk(Forcing):
         return self.times[0], self.times[-1]
 
 
-def warn_of_still_walks(tree: object, estimated: Collection[str] = ()) -> None:
-    """Say so if a RandomWalk's `sd` can play no part, because its steps are all 0 and will stay so."""
+def refuse_still_walks(tree: object, estimated: Collection[str] = ()) -> None:
+    """Refuse a RandomWalk whose `sd` can play no part, because its steps are all 0 and will stay so."""
     for name, walk in forcings(tree).items():
         if not isinstance(walk, RandomWalk) or f"{name}.steps" in estimated or isinstance(walk.steps, Forcing):
             continue
         if not np.any(walk.steps) and np.any(walk.sd):
-            warn(
+            raise InputError(
                 f"`{name}` stays at its `initial` value and its `sd` plays no part, because a RandomWalk's path is the "
                 f"parameter `{name}.steps`, which is all 0. No simulation or filter draws it. Give it standard normal "
-                "values, or estimate it with the prior `Normal(0, 1)` by `nuts` or `pmmh`."
+                "values, or estimate it with the prior `Normal(0, 1)` by `nuts` or `pmmh`. For a walk that is "
+                "drawn, use `LatentWalk`; for one that stands still, `sd=0`."
             )
 
 

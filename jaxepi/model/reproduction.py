@@ -125,7 +125,8 @@ def basic(model: Model, t0: ArrayLike, leap: Leap | None, by_cycle: bool = True)
     period = period_of(lambda t: current_flows(own, t, state), start) if by_cycle else None
     if period is None:
         return _generation(own, start, state, infection, leap).radius
-    return periodic_radius(lambda t: _generation(own, t, state, infection, leap)[:2], start, period, leap and leap.dt)
+    dt = None if leap is None else jnp.asarray(leap.dt)
+    return periodic_radius(lambda t: _generation(own, t, state, infection, leap)[:2], start, period, dt)
 
 
 def effective(model: Model, times: ArrayLike, states: Compartments, leap: Leap | None) -> Array:

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
-from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree
 from jaxepi.model.replay import Operand, Tracked, applied, replay, value_of
@@ -119,7 +118,7 @@ def _powers(matrices: Array, exponents: Array) -> Array:
         return (jnp.where((exponents >> digit)[:, None, None] > 1, power @ power, power), result), None
 
     identities = jnp.broadcast_to(jnp.eye(matrices.shape[-1]), matrices.shape)
-    return lax.scan(double, (matrices, identities), np.arange(_DOUBLINGS + 1))[0][1]
+    return lax.scan(double, (matrices, identities), jnp.arange(_DOUBLINGS + 1))[0][1]
 
 
 def _newton(function: Callable[[Array], Array], first: Array) -> Array:
@@ -141,7 +140,7 @@ def spectral_radius(matrix: Array) -> Array:
     Repeated squaring has derivatives of every order, and is not troubled by the tied eigenvalues of a vector's cycle.
     """
 
-    def square(power: Array, weight: ArrayLike) -> tuple[Array, tuple[Array, Array]]:
+    def square(power: Array, weight: PyTree) -> tuple[Array, tuple[Array, Array]]:
         norm = power.sum()
         safe = jnp.where(norm == 0, 1.0, norm)
         return (power / safe) @ (power / safe), (weight * jnp.log(safe), norm == 0)

@@ -158,9 +158,11 @@ def _trace(model: Model, t: jax.Array, start: float, end: float) -> Structure:
     progress = {f"{name}_progress": plan.progression(name) for name in plan.stages}
     names = [*compartments, *flows, *amounts, *progress, *pulses, *axes.labels, *model._latents(t)]
     for name in names:
-        if names.count(name) > 1 or (
-            name in axes.labels and name in shapes and eqx.is_inexact_array(getattr(now, name))
-        ):
+        if name in axes.labels and name in shapes and eqx.is_inexact_array(getattr(now, name)):
+            raise InputError(
+                f"The axis {name!r} has the name of the parameter `{name}`, and results hold both. Rename one."
+            )
+        if names.count(name) > 1:
             raise InputError(
                 f"{name!r} names two things. Compartments, flows, pulses, axes and latent fields need distinct names."
             )

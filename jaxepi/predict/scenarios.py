@@ -28,6 +28,7 @@ from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.base import Move, StochasticProcess
 from jaxepi.process.fault import Fault
 from jaxepi.process.grid import Grid
+from jaxepi.process.held import with_jumps
 from jaxepi.process.peaks import Peak, advance_with_peak, summit_of
 from jaxepi.process.troughs import REMEDY, trough_in
 from jaxepi.random.seeds import Seed, SeedLike, as_seed, fold
@@ -89,7 +90,7 @@ def scenarios(
 
     def kernel_of(space: StateSpace) -> Callable[..., PyTree]:
         settings = (grid, first, changed, cases, infected, checked, fold(root_seed, 1))
-        return _projections.bind(space.model, space.process, *settings)
+        return _projections.bind(space.model, with_jumps(space.process, model, structure, t0, end), *settings)
 
     fault, runs = with_retries(kernel_of, longer.space, count, drawn.params, drawn.cloud)
     (moved, people, peaks, switches), valid = without_faults(longer, structure, fault, runs)

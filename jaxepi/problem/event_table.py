@@ -32,6 +32,7 @@ from jaxepi.process.base import Process
 from jaxepi.process.gillespie import Gillespie
 from jaxepi.process.grid import Grid, rounding_slack
 from jaxepi.process.ode import ODE
+from jaxepi.process.rounding import with_fractions
 from jaxepi.process.simulate import check_start, prepare
 
 _ROWS = 100  # of the running counts that results show
@@ -60,7 +61,12 @@ def event_space(
             f"`Events` cannot follow the trigger `{structure.triggers[0]}`. "
             "Its switches are known from the events: give them as `ChangePoints`."
         )
-    check_start(model, process, t0)
+    check_start(model, t0)
+    for name in with_fractions(initial_state(on_device(model), t0)):
+        raise InputError(
+            f"`Events` takes the whole state as known, but compartment {name!r} starts with a fraction of a person. "
+            "Give it whole numbers in `initial`."
+        )
     times, names, elements = _read(data, structure, clock, t0, until)
     grid = Grid.covering(model, structure, t0, [np.linspace(t0, until, _ROWS + 1)[1:]])
     record = _record(on_device(model), structure, grid, clock, times, names, elements)

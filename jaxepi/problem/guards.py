@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi.aliases import ParamValues
 from jaxepi.data.clock import Clock
 from jaxepi.errors import ComputationError, InputError
-from jaxepi.model.forcing import warn_of_still_walks
+from jaxepi.model.forcing import refuse_still_walks
 from jaxepi.model.structure import Structure
 from jaxepi.observe.events import Events
 from jaxepi.observe.families import Observation
@@ -80,7 +80,7 @@ class Guards:
         if method in _DRAWING_METHODS:
             self.require_drawable(method)
         if method == "particle_filter":  # which holds the estimates at their values
-            warn_of_still_walks(self.space.model)
+            refuse_still_walks(self.space.model)
 
     def require_drawable(self, method: str) -> None:
         """Refuse observation models that cannot draw data, for a method that does."""

@@ -17,7 +17,7 @@ from jaxepi.data.clock import Clock
 from jaxepi.data.covariates import on_clock
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.fields import ADDED, REAL, check_value, is_traced, with_arrays
-from jaxepi.model.forcing import warn_of_still_walks
+from jaxepi.model.forcing import refuse_still_walks
 from jaxepi.model.matching import family_in_arrays
 from jaxepi.model.model import Model
 from jaxepi.model.structure import Structure
@@ -122,7 +122,7 @@ class Problem(Guards):
         prior = with_arrays(Prior.of(given, leaves))
         check_pulses_stay(model, {name: nudged(leaf.value) for name, leaf in leaves.items()}, t0)
         for tree in (model, {name: stream.family for name, stream in space.streams.items()}):
-            warn_of_still_walks(tree, leaves)
+            refuse_still_walks(tree, leaves)
         if isinstance(self.observe, Events):
             check_estimable(model, leaves, t0, last)
         if isinstance(self.process, Moments) and not isinstance(self.observe, Events):

@@ -40,7 +40,7 @@ def stream_space(
     found = {name: columns_of(data, name, bool(family.projection.selection.by)) for name, family in observe.items()}
     last = max(last_time(name, table, clock) for name, table in found.items())
     model, process, structure = prepare(model, process, t0, last, random_fields(dict(observe)))
-    check_start(model, process, t0)
+    check_start(model, t0)
     families = {name: with_total(name, observe[name]) for name in sorted(observe)}
     schedules = {}
     cells = {}

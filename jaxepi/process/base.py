@@ -26,6 +26,7 @@ from jaxepi.process.jumps import Jumps
 from jaxepi.process.lottery import Lottery
 from jaxepi.process.mean_field import RATE_SLACK
 from jaxepi.process.ramp import Ramp, ramp
+from jaxepi.process.rounding import rounded_at_random
 from jaxepi.process.scatter import Scatter
 from jaxepi.process.tilt import Tilt
 from jaxepi.random.draw import Deviated, Draw, Sampled
@@ -74,11 +75,11 @@ class StochasticProcess(Process):
     trigger_lag: ClassVar[float] = 0.0
     """The steps, on average, from when a trigger's level is reached until it acts."""
 
-    def start(self, model: Model, t0: ArrayLike, seed: Seed | None = None) -> tuple[Compartments, Fault]:
-        """The initial state, with people in whole numbers. The seed is that of the whole run, or else none is drawn."""
-        state = initial_state(model, t0, None if seed is None else Sampled(fold(seed, _OWN_DRAWS)))
+    def start(self, model: Model, t0: ArrayLike, seed: Seed) -> tuple[Compartments, Fault]:
+        """The initial state, with people in whole numbers. The seed is that of the whole run."""
+        state = initial_state(model, t0, Sampled(fold(seed, _OWN_DRAWS)))
         _, people = settled(model, t0, state)
-        rounded = jax.tree.map(jnp.round, people) if self.has_whole_people else people
+        rounded = rounded_at_random(people, fold(seed, _OWN_DRAWS + 1)) if self.has_whole_people else people
         return state | rounded, self.start_fault(people, t0)
 
     def start_fault(self, people: Compartments, t0: ArrayLike) -> Fault:

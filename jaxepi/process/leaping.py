@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.aliases import AnyArray, PyTree, Vector
+from jaxepi.errors import InputError
 from jaxepi.model.fields import Positive, is_traced, with_fields
 from jaxepi.model.leap import Leap
 from jaxepi.model.model import Compartments, Counts, Flow, Model, settled
@@ -41,10 +42,16 @@ class Leaping(SteppedProcess):
 
     def leap(self, times: Vector | None = None) -> Leap:
         """For reproduction numbers, the median over the intervals between some times of their steps; or else `dt`."""
+        if self.dt is None:
+            raise InputError(
+                f"A reproduction number under {type(self).__name__} depends on its step. "
+                "Give `dt`, or use a fit's `r0()`."
+            )
         lengths = np.diff(np.unique([] if times is None else times))
         if not lengths.size:
             return Leap(self.dt if is_traced(self.dt) else np.array(self.dt, float), self.slowing)
-        return Leap(np.array(np.quantile(lengths / self.steps(lengths), 0.5, method="higher")), self.slowing)
+        steps = lengths / np.asarray(self.steps(jnp.asarray(lengths)))
+        return Leap(np.array(np.quantile(steps, 0.5, method="higher")), self.slowing)
 
     def flows_over(self, model: Model, time: Array, dt: Array, state: Compartments) -> dict[str, Flow]:
         """The flows in a step: those at its start, or their mean over time if they jump within it."""

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxepi.aliases import AnyArray, Vector
 from jaxepi.errors import InputError, require_whole, warn
 from jaxepi.model.axes import Coords, names_of, numbered, shape_of
-from jaxepi.model.compartments import declared_state, has_random_start
+from jaxepi.model.compartments import declared_state
 from jaxepi.model.fields import Forcing, at_time, on_device, with_arrays
-from jaxepi.model.forcing import warn_of_still_walks
+from jaxepi.model.forcing import refuse_still_walks
 from jaxepi.model.markov import MarkovModel
 from jaxepi.model.matching import model_in_arrays
 from jaxepi.model.model import Model, settled
@@ -88,8 +88,8 @@ def run_replicates(model: Model, process: Process, times: Vector, replicates: in
     replicates = require_whole("replicates", replicates)
     seed = as_seed(seed)
     model, process, structure = prepare(model, process, times[0], times[-1])
-    check_start(model, process, times[0])
-    warn_of_still_walks(model)
+    check_start(model, times[0])
+    refuse_still_walks(model)
     grid = Grid.covering(model, structure, times[0], [times])
     process.check_grid(model, grid)
     numbers = replicates * len(grid) * sum(map(math.prod, (structure.compartments | structure.counted).values()))
@@ -203,19 +203,16 @@ def _check_steps(process: Process, period: float) -> None:
         )
 
 
-def check_start(model: Model, process: Process, t0: Any) -> None:
-    """Refuse an impossible initial state, and warn if rounding changes the nature of a stochastic one."""
+def check_start(model: Model, t0: Any) -> None:
+    """Refuse an impossible initial state."""
     if isinstance(model, MarkovModel):  # whose states may be anything
         return
-    is_rounded = isinstance(process, StochasticProcess) and process.has_whole_people
     for name, size in settled(model, t0, initial_state(on_device(model), t0))[1].items():
         people = np.asarray(size)
         if not (np.isfinite(people) & (people >= 0)).all():
             raise InputError(
                 f"Compartment {name!r} starts with {people.min():g} people. Check `initial` and its parameters."
             )
-        if is_rounded and not has_random_start(type(model)) and 0 < people.max() <= 0.5:
-            warn(f"Compartment {name!r} starts with {people.max():g} people, which a stochastic process rounds to 0.")
     if model.axes():
         _check_neighbours(on_device(model), t0)
 

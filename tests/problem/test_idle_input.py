@@ -42,17 +42,17 @@ def test_random_numbers_in_a_model_are_refused(model, place):
         boarding_school(model=model)
 
 
-def test_a_fixed_key_in_a_model_is_pointed_out():
-    with pytest.warns(je.JaxepiWarning, match="fixed JAX key"):
+def test_a_fixed_key_in_a_model_is_refused():
+    with pytest.raises(je.InputError, match="fixed JAX key"):
         boarding_school(model=chancy(factor=lambda: jax.random.uniform(jax.random.key(0))))
 
 
-def test_a_random_walk_that_cannot_move_is_pointed_out():
+def test_a_random_walk_that_cannot_move_is_refused():
     model = je.zoo.SIR(je.RandomWalk(1.5, 0.2, [0, 7, 14]), 0.5, 763)
-    with pytest.warns(je.JaxepiWarning, match="its `sd` plays no part"):
+    with pytest.raises(je.InputError, match="its `sd` plays no part"):
         boarding_school(model=model, estimate=["beta.sd"])
     problem = boarding_school(model=model, estimate=["beta.steps"], process=je.ChainBinomial(1))
-    with pytest.raises(je.JaxepiWarning, match="its `sd` plays no part"):
+    with pytest.raises(je.InputError, match="its `sd` plays no part"):
         je.particle_filter(problem)
     problem.with_params({"beta.steps": [1, -1]}).replace(estimate=[])
 

@@ -2,7 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxepi as je
 from tests.process.checks import Leaving, Switch, assert_mean
@@ -105,6 +107,40 @@ def test_bad_input(changes, message):
         je.simulate(**{"model": Leaving(), "process": je.ODE(), "times": [0, 1]} | changes)
 
 
-def test_rounding_the_first_case_away_is_warned_of():
-    with pytest.raises(je.JaxepiWarning, match="rounds to 0"):
-        je.simulate(Leaving(people=0.3), je.ChainBinomial(dt=1.0), [0, 1])
+class Seeded(je.Model):
+    def initial(self):
+        ill = np.array([1, 0.4, 0.4])
+        return {"S": 10 - ill, "I": ill}
+
+    def flows(self, t, x):
+        return {"recovery": je.Flow("I", "S", 0.0)}
+
+
+def test_fractions_of_a_person_keep_their_means_and_their_totals():
+    start = je.simulate(Seeded(), je.ChainBinomial(1), [0], 4000).isel(time=0)
+    ill = start["I"].to_numpy()
+    assert (start["S"].to_numpy() + ill == 10).all()
+    assert set(ill.ravel()) == {0, 1}
+    np.testing.assert_allclose([*ill.mean(0), ill.prod(1).mean()], [1, 0.4, 0.4, 0.16], atol=4 * 0.5 / 4000**0.5)
+
+
+@pytest.mark.validation(in_ci=True)
+def test_filters_round_as_simulations_do():
+    observe = {"ill": je.Normal(je.Prevalence("I"), sd=0.5)}
+    problem = je.Problem(Seeded(), je.ChainBinomial(1), pd.DataFrame({"ill": [3.0]}, [1]), 0, observe)
+    exact = np.log(stats.binom.pmf(range(3), 2, 0.4) @ stats.norm.pdf(3, [1, 2, 3], 0.5))
+    assert je.particle_filter(problem, 20_000).loglik == pytest.approx(exact, abs=0.04)
+    vague = {"ill": je.Normal(je.Prevalence("I"), sd=1e4)}
+    belief = problem.replace(process=je.Moments(problem.process), observe=vague).space.filtered().belief
+    np.testing.assert_allclose(np.diag(belief.covariance[0])[:3], [0, 0.24, 0.24], atol=1e-4)
+
+
+def test_an_axis_named_as_a_parameter_is_said_to_be():
+    class ByRisk(Seeded):
+        risk: je.Positive = 0.1
+
+        def axes(self):
+            return {"risk": 3}
+
+    with pytest.raises(je.InputError, match="axis 'risk' has the name of the parameter"):
+        je.simulate(ByRisk(), je.ODE(), [0, 1])

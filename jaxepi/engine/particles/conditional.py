@@ -11,17 +11,24 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree
-from jaxepi.engine.particles.cloud import Cloud, Fates, choose, conditional_systematic, initial_cloud, propagate, take
+from jaxepi.engine.particles.cloud import Cloud, Fates, choose, conditional_systematic, propagate, take
 from jaxepi.engine.particles.history import Path, Sweep, trace
 from jaxepi.engine.particles.latent import STEPS, Scored, guide_log_weight, score, step_log_density
+from jaxepi.model.model import Flow, Pulse
+from jaxepi.model.routes import current_flows, current_pulses, transfer
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.process.fault import Fault
 from jaxepi.random.seeds import Seed, fold, uniform
 
 
-def initial_particle(space: StateSpace) -> Cloud:
-    """The state at t0, which every particle shares."""
-    return take(initial_cloud(space, 1, jnp.zeros((), "uint64"))[0], 0)
+def initial_particle(space: StateSpace, path: Path) -> Cloud:
+    """The state at t0 from which a path set out. Fractions of a person were rounded at random."""
+    sizes, t0 = take(path.compartments, 0), space.grid.t0
+    routes: dict[str, Flow | Pulse] = {
+        **current_flows(space.model, t0, sizes),
+        **current_pulses(space.model, t0, sizes),
+    }
+    return Cloud(transfer(sizes, routes, {name: -path.counts[name][0] for name in routes}), space.empty_tallies())
 
 
 def conditional_sweep(
@@ -34,11 +41,13 @@ def conditional_sweep(
 ) -> Sweep:
     """Draw a new path by a filter whose first particle is `reference`. This leaves the path's posterior unchanged."""
     last = len(space.grid) - 1
+    start = initial_particle(space, reference)
 
     def step(scored: Scored, cloud: Cloud, row: Array, seed: Seed) -> tuple[Scored, Cloud, Fates, Array]:
         here = take(scored, row)
         after = Cloud(here.path.compartments, here.tallies)
-        log_weight = power * here.log_likelihood + guide_log_weight(space, row, take(cloud, 0), here.path.counts, after)
+        before = jax.tree.map(lambda first, own: jnp.where(row == 0, first, own), start, take(cloud, 0))
+        log_weight = power * here.log_likelihood + guide_log_weight(space, row, before, here.path.counts, after)
         kept = (after, Fates._make([*here.path, log_weight, Fault.none()]))
         cloud, outcome = jax.tree.map(
             lambda many, one: many.at[0].set(one), propagate(space, cloud, row, fold(seed, 0), power=power), kept
@@ -59,7 +68,7 @@ def conditional_sweep(
         ancestors = conditional_systematic(log_weights, ancestor, fold(seed, 3))
         return scored, cloud.take(ancestors), outcome, ancestors
 
-    return trace(space, particles, seed, step, score(space, reference, initial_particle(space)))
+    return trace(space, particles, seed, step, score(space, reference, start))
 
 
 def ancestor_log_weights(log_weights: Array, look_ahead: Array) -> Array:

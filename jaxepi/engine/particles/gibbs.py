@@ -130,7 +130,7 @@ def _move_parameters(
     """NUTS on the complete-data density. Its metric has no column for a parameter of the initial state."""
     if not tuning.root.shape[1]:
         return current.position, tuning, {}, jnp.zeros(0)
-    start = initial_particle(target.at(current.position))
+    start = initial_particle(target.at(current.position), current.sweep.path)
 
     @jax.jit
     def log_density(position: Array) -> Array:

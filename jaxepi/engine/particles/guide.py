@@ -21,7 +21,7 @@ from jaxepi.problem.moments.dynamics import Dynamics, Piece, Timetable, product
 from jaxepi.problem.moments.filter import moment_filter
 from jaxepi.problem.moments.scales import Scales
 from jaxepi.problem.moments.smoother import LookAhead, smooth
-from jaxepi.problem.moments.space import MomentSpace, rounded_at_start
+from jaxepi.problem.moments.space import MomentSpace
 from jaxepi.problem.state_space import StateSpace, Tallies
 from jaxepi.process.base import Move, Steer, SteppedProcess
 from jaxepi.process.leaping import Leaping
@@ -140,8 +140,7 @@ class Guidance(eqx.Module):
     def guide(self, space: StateSpace, remembers: Array | bool = True) -> Guide:
         """The guide to all later data or, unless it `remembers`, to those of each row alone."""
         assert isinstance(space.process, SteppedProcess)
-        whole = rounded_at_start(space.model, space.process, space.grid.t0)
-        moments = MomentSpace(space.model, Moments(space.process), space.grid, space.streams, self.timetable, whole)
+        moments = MomentSpace(space.model, Moments(space.process), space.grid, space.streams, self.timetable, ())
         dynamics = moments.dynamics
         pieces = self.timetable.pieces(space.grid)
         outlook = smooth(dynamics, pieces, moment_filter(dynamics, pieces), _SWEEPS, remembers=remembers).outlook

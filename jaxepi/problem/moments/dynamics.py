@@ -106,16 +106,16 @@ class Transition(NamedTuple):
 
 
 class Dynamics:
-    """The maps of one state space, whose process is `Moments`. The compartments in `whole` start rounded."""
+    """The maps of one state space, whose process is `Moments`. Those in `fractional` are rounded at random at first."""
 
-    def __init__(self, space: StateSpace, whole: tuple[str, ...]) -> None:
+    def __init__(self, space: StateSpace, fractional: tuple[str, ...]) -> None:
         assert isinstance(space.process, Moments)
         self.space = space
         self.scales = Scales(space)
         self._moments = space.process
         self.process = space.process.stochastic
         self._model = model = space.moving
-        self._whole = whole
+        self._fractional = fractional
         t0 = space.grid.t0
         draw = Deviated()
         sizes = self._first_sizes(draw)
@@ -133,10 +133,8 @@ class Dynamics:
 
     def _first_sizes(self, draw: Deviated) -> Compartments:
         sizes = initial_state(self._model, self.space.grid.t0, draw)
-        # A latent field may scatter a size that is rounded.
-        return sizes | {
-            name: sizes[name] + lax.stop_gradient(jnp.round(sizes[name]) - sizes[name]) for name in self._whole
-        }
+        parts = {name: lax.stop_gradient(sizes[name] % 1) for name in self._fractional}
+        return sizes | {name: draw.normal(sizes[name], jnp.sqrt(part * (1 - part))) for name, part in parts.items()}
 
     def parts(self, state: Array) -> tuple[Compartments, Tallies]:
         """The compartments and latent fields in a state, on their own scales, and the tallies."""

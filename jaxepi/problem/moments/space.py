@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError
-from jaxepi.model.compartments import declared_state, has_random_start
+from jaxepi.model.compartments import has_random_start
 from jaxepi.model.dependence import depends_on
 from jaxepi.model.fields import on_device
 from jaxepi.model.markov import MarkovModel
-from jaxepi.model.model import Model
+from jaxepi.model.model import settled
 from jaxepi.model.start import initial_state
 from jaxepi.model.structure import structure_of
 from jaxepi.problem.moments.dynamics import Dynamics, Timetable
@@ -23,6 +23,7 @@ from jaxepi.problem.moments.smoother import smooth
 from jaxepi.problem.state_space import Run, StateSpace
 from jaxepi.process.base import Move, SteppedProcess, StochasticProcess
 from jaxepi.process.moments import Moments
+from jaxepi.process.rounding import with_fractions
 from jaxepi.random.seeds import Seed, fold
 
 _MOST_STATES = 600
@@ -37,13 +38,13 @@ class MomentSpace(StateSpace):
 
     Attributes:
         timetable: The steps of the filter.
-        whole: The compartments that start rounded, as the process rounds them. One that an estimate sets is not
-            rounded, since the likelihood must have a slope.
+        fractional: The compartments that start with the variance of being rounded at random. One that an estimate
+            sets has none, since the likelihood must be smooth.
     """
 
     process: Moments
     timetable: Timetable
-    whole: tuple[str, ...] = eqx.field(static=True)
+    fractional: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, space: StateSpace, estimated: Iterable[str] = ()) -> Self:
@@ -66,10 +67,11 @@ class MomentSpace(StateSpace):
 
             return depends_on(size, leaves[name].value)
 
-        compartments = rounded_at_start(space.model, process.stochastic, space.grid.t0)
-        whole = tuple(each for each in compartments if not any(is_set_by(each, name) for name in estimated))
+        _, people = settled(traceable.model, space.grid.t0, initial_state(traceable.model, space.grid.t0))
+        rounded = with_fractions(people) if process.stochastic.has_whole_people else []
+        fractional = tuple(each for each in rounded if not any(is_set_by(each, name) for name in estimated))
         timetable = Timetable.of(space.grid, cast(Array, np.asarray(process.longest_step(traceable.model, space.grid))))
-        moments = cls(space.model, process, space.grid, space.streams, timetable, whole)
+        moments = cls(space.model, process, space.grid, space.streams, timetable, fractional)
         if not is_small_enough(moments):
             raise _too_large(moments)
         return moments
@@ -82,7 +84,7 @@ class MomentSpace(StateSpace):
     @property
     def dynamics(self) -> Dynamics:
         """The maps that the filter and the smoother apply."""
-        return Dynamics(self, self.whole)
+        return Dynamics(self, self.fractional)
 
     def filtered(self) -> FilterRecord:
         """What the filter learnt at each row."""
@@ -145,13 +147,6 @@ class MomentSpace(StateSpace):
         fault = jax.tree.map(lambda each: each[-1], record.belief.fault)
         seen = jax.vmap(dynamics.seen)(jnp.arange(len(states)), states)
         return Run(Move(compartments, by_row, fault), dynamics.scales.natural(seen))
-
-
-def rounded_at_start(model: Model, process: StochasticProcess, t0: Array) -> tuple[str, ...]:
-    """The compartments whose mean start is a whole number. That of a random start need not be."""
-    if not process.has_whole_people or has_random_start(type(model)):
-        return ()
-    return tuple(eqx.filter_eval_shape(declared_state, model, jnp.asarray(t0)))
 
 
 def has_moments(space: StateSpace) -> bool:

@@ -69,8 +69,9 @@ def test_the_public_filter_gives_the_exact_likelihood_and_filtered_quantiles():
 
 
 def test_every_path_scores_its_exact_probability():
-    start = conditional.initial_particle(SPACE)
-    scored = jax.jit(jax.vmap(lambda path: score(SPACE, path, start)))(listed_paths(np.arange(len(JOINT))))
+    scored = jax.jit(jax.vmap(lambda path: score(SPACE, path, conditional.initial_particle(SPACE, path))))(
+        listed_paths(np.arange(len(JOINT)))
+    )
     np.testing.assert_allclose(np.exp((scored.log_density + scored.log_likelihood).sum(1)), JOINT, rtol=1e-10)
 
 
@@ -221,3 +222,24 @@ def test_tempering_always_swaps_a_better_hot_state_and_seldom_a_worse_one():
 
     assert (swaps([-200.0, -100.0])[0] == np.array([1, 0])).all()
     assert stats.binomtest(int(swaps([-100.0, -102.0])[1].sum()), 10_000, np.exp(-1)).pvalue > 1e-4
+
+
+@pytest.mark.validation
+def test_sweeps_find_the_posterior_of_a_start_that_is_rounded_at_random():
+    problem = enumeration.problem(model=PROBLEM.model.replace(initial_infectious=1.5))
+    space, _ = recording(problem.space)
+    likelihoods = [
+        np.exp(je.particle_filter(problem.with_params({"initial_infectious": each}), 200_000).loglik) for each in (1, 2)
+    ]
+
+    def start_after_sweeps(seed):
+        seeds = split(seed, 21)
+        first = bootstrap_sweep(space, 50, seeds[0])
+        path = jax.lax.scan(
+            lambda path, own: (conditional.conditional_sweep(space, path, 3, own).path, None), first.path, seeds[1:]
+        )[0]
+        return conditional.initial_particle(space, path).compartments["I"], first.log_likelihood
+
+    ill, log_likelihoods = jax.jit(jax.vmap(start_after_sweeps))(SEEDS[:10_000])
+    ill = ill[np.isfinite(log_likelihoods)]
+    assert np.mean(ill == 2) == pytest.approx(likelihoods[1] / sum(likelihoods), abs=4 * 0.5 / ill.size**0.5 + 0.005)
