@@ -40,6 +40,7 @@ class Stride(NamedTuple):
         dt: Its length. It is 0 for padding, which must change nothing.
         people: The compartments: before the step for `opening`, and after it for `closing`.
         draw: The source of any chance.
+        mean_of: From a function of time to its mean over the step, which is its value at the start unless it jumps.
     """
 
     link: Link
@@ -47,6 +48,7 @@ class Stride(NamedTuple):
     dt: Array
     people: dict[str, Array]
     draw: Draw
+    mean_of: Callable[[Callable[[Array], Array]], Array]
 
 
 class Latent(Forcing):

@@ -8,6 +8,7 @@ import enum
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +22,7 @@ from jaxepi.model.replay import COMPARISONS, Operand, Tracked, applied, replay, 
 from jaxepi.model.routes import current_flows
 from jaxepi.model.start import initial_state
 from jaxepi.model.switches import Switches, level_of
-from jaxepi.model.tripping import trigger_gaps, triggers_of
+from jaxepi.model.tripping import triggers_of
 from jaxepi.random.draw import Draw
 
 _BENDS_AT_ZERO = ("abs", "square", "integer_pow", "exp", "tanh", "logistic", "erf")
@@ -81,8 +82,13 @@ def timing_of(model: Model, t0: Array | float, t: Array, with_bends: bool) -> Ti
 
     def moved(given: Compartments) -> PyTree:
         clock, listed, curve = (given.pop(f"/{source.name}") for source in _TIMES)
-        now = with_forcings(model, lambda each: each(listed) + 0 * curve if _is_ready(each) else each(clock))
-        return _moved(now, clock, given | triggers)
+
+        def read(forcing: Forcing) -> Array:
+            return forcing(listed) + 0 * curve if _is_ready(forcing) else forcing(clock)
+
+        own, people = settled(model, t0, given | triggers)
+        inner = [with_forcings(each.latent, read) for each in model._latents(t0).values()]
+        return _moved(with_forcings(own, read), clock, people), eqx.filter(inner, eqx.is_array)
 
     tracked = {name: Tracked(size, _History(_Source.STATE)) for name, size in state.items()}
     replay(moved, tracked | {f"/{each.name}": Tracked(t, _History(each)) for each in _TIMES}, rule, "searchsorted")
@@ -99,9 +105,9 @@ def _is_ready(forcing: Forcing) -> bool:
 
 
 def _moved(model: Model, t: Array, state: Compartments) -> PyTree:
-    if isinstance(settled(model, t, {})[0], MarkovModel):
+    if isinstance(model, MarkovModel):
         return markov_step(model, t, state, jnp.ones(()), Draw())
-    return [flow.rate for flow in current_flows(model, t, state).values()], trigger_gaps(model, t, state)
+    return [flow.rate for flow in current_flows(model, t, state).values()]
 
 
 def _step(equation: JaxprEqn, inputs: list[Array], result: Array) -> tuple[Array, Array] | None:

@@ -127,7 +127,8 @@ class GammaNoise(Latent):
         now = at_time(self, stride.start)
         is_on = (now.sd**2 > 0) & (stride.dt > 0)
         size = jnp.where(is_on, stride.dt, 1.0) / jnp.where(is_on, now.sd, 1.0) ** 2
-        return now.mean * jnp.where(is_on, stride.draw.gamma(size, 1 / size), 1.0)
+        mean = stride.mean_of(lambda t: jnp.asarray(at_time(self, t).mean, float))
+        return mean * jnp.where(is_on, stride.draw.gamma(size, 1 / size), 1.0)
 
     def closing(self, value: Array, stride: Stride) -> Array:
         """The mean again."""

@@ -114,7 +114,7 @@ class StochasticProcess(Process):
     ) -> tuple[Move, Scatter]:
         """One whole step to first order in `deviations`, and the variances of those."""
         draw = Deviated(deviations.draws)
-        state = opened(model, state, time, dt, draw)
+        state = opened(model, state, time, dt, draw, self.jumps)
         triggers = self.ramp(model, state, time, dt, deviations)
         move, variances = self.linear_move(model, state | triggers.during, time, dt, deviations, draw)
         after = closed(model, move.compartments | triggers.after, time, dt, draw)
@@ -220,7 +220,7 @@ class SteppedProcess(StochasticProcess):
         own_seed = fold(seed, index)
         tilt = None if steer is None else steer(move, time, dt, index)
         draw = Sampled(fold(own_seed, _OWN_DRAWS), () if tilt is None else tilt.draws)
-        state = opened(model, tripped(model, time, move.compartments), time, dt, draw)
+        state = opened(model, tripped(model, time, move.compartments), time, dt, draw, self.jumps)
         moved, drawn = self.stepped(model, state, time, dt, own_seed, tilt, draw)
         after = tripped(model, time + dt, closed(model, moved.compartments, time, dt, draw))
         added = moved.counts

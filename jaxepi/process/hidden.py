@@ -1,32 +1,48 @@
 """Moving a model's latent fields over a step."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.model.latent import Stride
+from jaxepi.model.latent import Link, Stride
 from jaxepi.model.markov import MarkovModel, markov_step
 from jaxepi.model.model import Compartments, Model, settled
 from jaxepi.model.routes import current_flows, current_pulses
 from jaxepi.model.tripping import trigger_gaps
+from jaxepi.process.jumps import Jumps
 from jaxepi.random.draw import Deviated, Draw
 
 
-def opened(model: Model, state: Compartments, start: Array, dt: Array, draw: Draw) -> Compartments:
+def opened(
+    model: Model, state: Compartments, start: Array, dt: Array, draw: Draw, jumps: Jumps | None = None
+) -> Compartments:
     """The state with each latent field at the value that this step's rates read."""
-    _, people = settled(model, start, state)
+    stride = _strides(model, state, start, dt, draw, jumps)
     state = dict(state)
     for name, each in model._latents(start).items():
-        state[name] = each.given(name, state).opening(state[name], Stride(each.link, start, dt, people, draw))
+        state[name] = each.given(name, state).opening(state[name], stride(each.link))
     return state
 
 
 def closed(model: Model, state: Compartments, start: Array, dt: Array, draw: Draw) -> Compartments:
     """The state, whose people have moved, with each latent field at its value after the step."""
-    _, people = settled(model, start, state)
+    stride = _strides(model, state, start, dt, draw, None)
     return state | {
-        name: each.given(name, state).closing(state[name], Stride(each.link, start, dt, people, draw))
+        name: each.given(name, state).closing(state[name], stride(each.link))
         for name, each in model._latents(start).items()
     }
+
+
+def _strides(
+    model: Model, state: Compartments, start: Array, dt: Array, draw: Draw, jumps: Jumps | None
+) -> Callable[[Link], Stride]:
+    def mean_of(read: Callable[[Array], Array]) -> Array:
+        own = model._with_values({})  # without any observation models that it carries
+        return read(start) if jumps is None else jumps.mean_over(own, start, dt, read)
+
+    _, people = settled(model, start, state)
+    return lambda link: Stride(link, start, dt, people, draw, mean_of)
 
 
 def all_that_moves(model: Model, t: Array, state: Compartments) -> tuple[object, ...]:

@@ -110,6 +110,8 @@ class Jumps:
         times = jnp.append(self._listed(model), np.array(self.fixed))
         if not self.moving:
             return times
+        if not eqx.filter_eval_shape(self._timing, model, np.zeros(())).switches.modes.size:
+            return jnp.append(times, jnp.inf)  # they lay in latent fields, which this model has at their values
         within = (self.start, self.end) if start is None or end is None else (start, end)
         room = min(self.moving, 2 * self.in_a_step or self.moving) if start is not None else self.moving
         return jnp.append(times, self._with_slopes(model, *_search(self, model, *within, room + 1)))
@@ -133,7 +135,7 @@ class Jumps:
         """
         end = time + dt
         slack = 2 * self.nudge
-        times = self.times(model, time, end)
+        times = jnp.append(jnp.inf, self.times(model, time, end))
         times = jnp.where((times >= time - slack) & (times < end - slack), times, jnp.inf)
         times = jnp.where(times < time + slack, times - lax.stop_gradient(times) + lax.stop_gradient(time), times)
 
@@ -153,9 +155,19 @@ class Jumps:
 
         return lax.cond(times.min() < jnp.inf, in_pieces, whole)
 
-    def inside(self, start: Array, length: Array) -> Array:
-        """When to read the rates at the start of a piece. For one of no length, that is just before."""
-        return jnp.minimum(start + 4 * self.nudge, start + jnp.where(length > 0, length / 2, -4 * self.nudge))
+    def mean_over(self, model: Model, time: Array, dt: Array, read: Callable[[Array], Carry]) -> Carry:
+        """The mean of `read(t)` over a step, as it is at the start and after each jump."""
+
+        def piece(means: Carry, start: Array, length: Array) -> Carry:
+            def added(mean: Array, value: Array) -> Array:  # a piece of no length may come before the rates are defined
+                return mean + length / jnp.where(dt > 0, dt, 1.0) * jnp.where(
+                    (length > 0) | jnp.isfinite(value), value, 0
+                )
+
+            inside = start + jnp.where(length > 0, jnp.minimum(4 * self.nudge, length / 2), -4 * self.nudge)
+            return jax.tree.map(added, means, read(inside))
+
+        return self.over_pieces(model, time, dt, lambda: read(time), piece)
 
     def _listed(self, model: Model) -> Array:
         return jump_times(model, self.start, self.end, self.with_knots)

@@ -2,7 +2,6 @@
 
 import abc
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -56,20 +55,15 @@ class Leaping(SteppedProcess):
     def flows_over(self, model: Model, time: Array, dt: Array, state: Compartments) -> dict[str, Flow]:
         """The flows in a step: those at its start, or their mean over time if they jump within it."""
         flows = current_flows(model, time, state)
-        if (jumps := self.jumps) is None:
+        if self.jumps is None:
             return flows
 
-        def values_of(flows: dict[str, Flow]) -> PyTree:
-            return {name: {"rate": flow.rate, "noise": flow.noise} for name, flow in flows.items()}
+        def read(t: Array) -> PyTree:
+            return {
+                name: {"rate": each.rate, "noise": each.noise} for name, each in current_flows(model, t, state).items()
+            }
 
-        def piece(means: PyTree, start: Array, length: Array) -> PyTree:
-            def added(mean: Array, value: Array) -> Array:  # a piece of no length may come before the rates are defined
-                return mean + share * jnp.where((length > 0) | jnp.isfinite(value), value, 0.0)
-
-            share = length / jnp.where(dt > 0, dt, 1.0)
-            return jax.tree.map(added, means, values_of(current_flows(model, jumps.inside(start, length), state)))
-
-        means = jumps.over_pieces(settled(model, time, state)[0], time, dt, lambda: values_of(flows), piece)
+        means = self.jumps.mean_over(settled(model, time, state)[0], time, dt, read)
         return {name: with_fields(flow, means[name]) for name, flow in flows.items()}
 
     def stepped(

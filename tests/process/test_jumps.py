@@ -44,6 +44,13 @@ def vaccinated(model, process, replicates=1):
     return je.simulate(model, process, WEEKS, replicates)["V"][:, -1].mean().item()
 
 
+class Hours(je.Forcing):
+    opens: je.Real
+
+    def __call__(self, t):
+        return jnp.where((t >= self.opens) & (t < CLOSES), 0.7, 0)
+
+
 WALK = je.LatentWalk(0.7, 1e-9)
 TABLE = je.ChangePoints([OPENS, CLOSES], [0, 0.7, 0])
 
@@ -60,6 +67,8 @@ TABLE = je.ChangePoints([OPENS, CLOSES], [0, 0.7, 0])
             je.ChainBinomial(1),
         ),
         long(Clinic(WALK), je.ODE()),
+        long(clinic(lambda t: 1, rate=je.GammaNoise(TABLE, 1e-6)), je.ChainBinomial(1)),
+        long(clinic(lambda t: 1, rate=je.GammaNoise(Hours(OPENS), 1e-6)), je.ChainBinomial(1)),
         long(Clinic(WALK), je.ChainBinomial(1)),
         long(Clinic(WALK), je.Moments(je.ODE())),
         long(Clinic(), je.Moments(je.ChainBinomial(1))),
@@ -185,13 +194,15 @@ def test_a_filter_has_the_exact_likelihood(guided):
 @pytest.mark.validation(in_ci=True)
 def test_a_step_of_ones_own_lands_on_them():
     class Own(je.MarkovModel):
+        pace: je.Positive
+
         def initial(self):
             return {"V": 0.0}
 
         def step(self, t, x, dt, draw):
-            return {"V": x["V"] + dt * ((t >= OPENS) & (t < CLOSES))}
+            return {"V": x["V"] + self.pace * dt * ((t >= OPENS) & (t < CLOSES))}
 
-    assert vaccinated(Own(), je.Markov(1)) == pytest.approx(CLOSES - OPENS)
+    assert vaccinated(Own(je.LatentWalk(1.0, 1e-9)), je.Markov(1)) == pytest.approx(CLOSES - OPENS)
 
 
 @pytest.mark.validation(in_ci=True)
@@ -203,3 +214,13 @@ def test_far_more_switches_than_were_prepared_for_are_a_fault():
     problem = survey(Weekly(opens=30.0, people=1000), je.ODE(), ["opens"])
     assert np.isfinite(problem.log_likelihood({"opens": 20.0}))
     assert problem.log_likelihood({"opens": 1.0}) == -np.inf
+
+
+@pytest.mark.validation
+def test_a_walk_in_the_reporting_leaves_them_in_place():
+    model = Clinic(je.GammaNoise(0.7, 1e-6), people=1000)
+    observe = {"V": je.Normal(je.Prevalence("V"), sd=je.LatentWalk(30.0, 1e-9))}
+    walking = survey(model, je.ChainBinomial(1), ()).replace(observe=observe)
+    jabs = np.arange(1001)
+    exact = np.log(stats.binom.pmf(jabs, 1000, -np.expm1(-0.7 * (CLOSES - OPENS))) @ stats.norm.pdf(250, jabs, 30))
+    assert je.particle_filter(walking, 4000, guided=False).loglik == pytest.approx(exact, abs=0.01)
