@@ -181,7 +181,7 @@ def _sheet_rows(
 
 def _rows_of(sheet: python_calamine.CalamineSheet) -> list[Row]:
     """A formula's error is its text, such as "#REF!", as it would be in a CSV file."""
-    rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    rows: Any = sheet.to_python(skip_empty_area=False, preserve_errors=True)
     return [
         (number, [cell.value if isinstance(cell, python_calamine.CellError) else cell for cell in cells])
         for number, cells in enumerate(rows, 1)

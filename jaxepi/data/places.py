@@ -94,11 +94,11 @@ def read_populations(source: Populations, column: str = "population", decimal: s
     places = places_in(table, "location")
     people = numbers_in(table, column, decimal)
     if (wrong := np.flatnonzero(people < 1)).size:
-        row = wrong[0]
+        row = int(wrong[0])
         raise table.column(column).error(row, "is no population. Give the number of people, or leave the cell empty.")
     rows = pd.DataFrame({"location": places, "population": people}).drop_duplicates()
     if (wrong := rows.index[rows["location"].duplicated()]).size:
-        row = wrong[0]
+        row = int(wrong[0])
         raise table.column("location").error(row, "has two different populations. Keep one row for each place.")
     table.announce()
     return rows.assign(name=rows["location"].map(names_in(table, places))).set_index("location")

@@ -141,14 +141,14 @@ def why_impossible(problem: Problem | Panel, params: Params) -> ComputationError
             for index, (place, each) in enumerate(problem.problems.items())
         ]
         for place, each, own in places:
-            if not np.isfinite(each.log_likelihood(own)):
+            if not np.isfinite(float(each.log_likelihood(own))):
                 return ComputationError(f"In {place}: {why_impossible(each, own)}")
         return why_impossible(*places[0][1:])
     run, means, pointwise = solution(problem.space, params, tuple(problem.structure.counted))
     if run.path.fault.happened:
         return problem.fault_error(run.path.fault, params)
     for name, log_likelihoods in pointwise.items():
-        for row in np.flatnonzero(~np.isfinite(log_likelihoods))[:1]:
+        for row in np.flatnonzero(~np.isfinite(np.asarray(log_likelihoods)))[:1]:
             if isinstance(problem.observe, Events):
                 return ComputationError(
                     f"The model gives no chance to a {name!r} event at or just before "

@@ -75,7 +75,7 @@ def _scattered(places: Places, proposals: Proposals, mode: np.ndarray, generator
         if proposal is not None:
             position[columns] += 1.2 * (proposal.root * generator.standard_normal(columns.shape)[..., None, :]).sum(-1)
     position[places.columns.own] += proposals.followed((position - mode)[places.columns.shared])
-    return position if np.isfinite(_log_prior(places, jnp.asarray(position))) else mode
+    return position if np.isfinite(float(_log_prior(places, jnp.asarray(position)))) else mode
 
 
 _log_prior = compiled(Places.log_prior)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.engine.objective import solution
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.errors import InputError, require_whole, unknown_name
 from jaxepi.infer.particle_filter import particle_filter
 from jaxepi.predict.sources import problem_of
 from jaxepi.problem.panel import Panel
@@ -50,13 +50,14 @@ def compare(
         or not all(isinstance(each, Result) for each in results.values())
     ):
         raise InputError('`compare` takes two or more results by name, as in {"SIR": fit, "SEIR": other}.')
+    if by is not None and by not in _WAYS:
+        raise unknown_name("score", by, _WAYS, "in `by`")
+    particles = require_whole("particles", particles)
     require_comparable(results)
     has_loo = {name: isinstance(each, Posterior) and "log_likelihood" in each.idata for name, each in results.items()}
     # Given a hidden path, leaving a datum out scores filling a gap, which favours process noise.
     has_paths = any(each.facts["method"] != "nuts" or each.facts.get("approximate") for each in results.values())
     by = by or ("loo" if all(has_loo.values()) and not has_paths else "one_step")
-    if by not in _WAYS:
-        raise unknown_name("score", by, _WAYS, "in `by`")
     if by == "loo":
         if lacking := [name for name, has in has_loo.items() if not has]:
             raise InputError(

@@ -181,7 +181,8 @@ def test_a_study_whose_report_could_not_be_written_is_unfinished(tmp_path, capsy
 )
 def test_check_finds_a_bad_number_in_a_stage_that_takes_a_result(tmp_path, method, valid):
     process = "" if method in ("bootstrap", "likelihood_surface") else 'process = "ChainBinomial(dt=0.25)"'
-    fits = "".join(f'[stages.{name}]\nmethod = "mle"\n{process}\n' for name in ("fit", "other"))
+    fitter = "pmmh" if method == "compare" else "mle"
+    fits = "".join(f'[stages.{name}]\nmethod = "{fitter}"\n{process}\n' for name in ("fit", "other"))
     valid = valid | {"method": f'"{method}"'} | ({} if method == "compare" else {"start": '"fit"'})
 
     def load(keys):
