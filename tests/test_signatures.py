@@ -12,6 +12,8 @@ import pytest
 import jaxepi as je
 from docs.write_api import INTERNAL, public_objects
 from jaxepi import cli
+from jaxepi.observe.projections import Projection
+from jaxepi.process.base import Process
 
 LISTING = Path(__file__).with_name("released_signatures.json")
 MARKS = {"POSITIONAL_ONLY": "/", "POSITIONAL_OR_KEYWORD": "", "VAR_POSITIONAL": "*", "KEYWORD_ONLY": "*, "}
@@ -35,11 +37,15 @@ def parameters(function):
 
 def members(kind):
     """The public methods and properties that jaxepi gives a class, inherited ones included."""
+    if issubclass(kind, Process | Projection):  # whose methods are for the library, and not in the manual
+        return [("replace", kind.replace)] if hasattr(kind, "replace") else []
     names = {name for base in kind.__mro__ if base.__module__.startswith("jaxepi") for name in vars(base)}
-    for name in sorted(names):
-        found = inspect.getattr_static(kind, name)
-        if not INTERNAL.match(name) and (inspect.isroutine(found) or isinstance(found, property)):
-            yield name, getattr(kind, name)
+    found = {name: inspect.getattr_static(kind, name) for name in sorted(names) if not INTERNAL.match(name)}
+    return [
+        (name, getattr(kind, name))
+        for name, each in found.items()
+        if inspect.isroutine(each) or isinstance(each, property)
+    ]
 
 
 def signatures():
@@ -63,7 +69,8 @@ def keeps(old, new):
     if old and old[-1].startswith("**"):  # nothing can follow it
         return old[-1] in new and keeps(old[:-1], new[:-1])
     added = new[len(old) :]
-    return new[: len(old)] == old and all("=" in each or each.startswith("**") for each in added)
+    is_same = len(new) >= len(old) and all(b == a or b.startswith(f"{a}=") for a, b in zip(old, new, strict=False))
+    return is_same and all("=" in each or each.startswith("**") for each in added)
 
 
 def test_released_signatures_are_kept():

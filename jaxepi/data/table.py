@@ -41,7 +41,7 @@ class TableColumn(NamedTuple):
         """How to go on without one of its cells."""
         return "delete its column" if self.is_header else "leave the row out with `skip_rows`"
 
-    def error(self, position: int, problem: str) -> InputError:
+    def error(self, position: int | np.integer, problem: str) -> InputError:
         """An error about one cell. `problem` continues a sentence that starts with the cell's text."""
         shown = as_text(self.cells[position])[:60]
         place = "header" if self.is_header else f"row {self.rows[position]}, column {self.name!r}"

@@ -120,7 +120,7 @@ def _tempered(
     size = 1.0
     while True:
         log_weights = left * (particles.log_densities - proposal.log_density(particles.positions))
-        weights, step = tempered_weights(log_weights, min(wanted * inflation, count / 2))
+        weights, step = tempered_weights(log_weights, count / 6)  # a last stage may be rougher, to save another
         if step < 1:
             weights, step = tempered_weights(log_weights, count / 3)
         left *= 1 - step

@@ -126,9 +126,10 @@ def _length(name: str, given: object) -> int:
 
 def _values(name: str, given: object, element: Element) -> np.ndarray:
     if isinstance(given, Mapping):
-        least, spaced = (0, np.geomspace) if given.get("log") else (-math.inf, np.linspace)
+        is_log, points = given.get("log"), int(given["points"])
+        least = 0 if is_log else -math.inf
         low, high = (require_between(f"grid.{name}.{end}", given[end], least, math.inf) for end in ("low", "high"))
-        given = spaced(low, high, int(given["points"]))
+        given = np.geomspace(low, high, points) if is_log else np.linspace(low, high, points)
     check_value(f"`{name}` in `grid`", given, element.support or REAL)
     values = np.array(given, float)
     if values.ndim != 1 or (np.diff(values) <= 0).any():

@@ -22,9 +22,6 @@ from jaxepi.errors import InputError, unknown_name
 
 Tree = TypeVar("Tree")
 
-ADDED = {"added": True}
-"""Metadata for a field newer than a release. Unset or empty, it is no part of a fingerprint, so results are reused."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Support:

@@ -136,7 +136,7 @@ def laid_along(value: Any, coords: Coords, place: str) -> Any:
         if side.holds(coords[axis][1]):
             values = values.take(side.order(coords[axis][1]), dimension)
     shape = [len(labels) if axis in chosen else 1 for axis, (_, labels) in enumerate(coords)]
-    return values.transpose(np.argsort(chosen)).reshape(shape)
+    return values.transpose(np.argsort(chosen).tolist()).reshape(shape)
 
 
 def in_order_of(value: Any, other: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import Axes, Coords, numbered, shape_of
 from jaxepi.model.compartments import declared_state, initial_of, plan_of
-from jaxepi.model.fields import ADDED, at_time
+from jaxepi.model.fields import at_time
 from jaxepi.model.latent import random_fields
 from jaxepi.model.markov import MarkovModel, markov_step
 from jaxepi.model.mistakes import (
@@ -52,10 +52,10 @@ class Structure:
     has_jumps: bool
     coords: dict[str, Coords]
     parameter_coords: dict[str, Coords]
-    latent: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict, metadata=ADDED)
-    carried: tuple[str, ...] = dataclasses.field(default=(), metadata=ADDED)
-    chance: tuple[str, ...] = dataclasses.field(default=(), metadata=ADDED)
-    opaque: tuple[str, ...] = dataclasses.field(default=(), metadata=ADDED)
+    latent: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    carried: tuple[str, ...] = ()
+    chance: tuple[str, ...] = ()
+    opaque: tuple[str, ...] = ()
 
     @property
     def states(self) -> dict[str, tuple[int, ...]]:

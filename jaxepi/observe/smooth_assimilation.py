@@ -89,7 +89,7 @@ def assimilate_smooth(
     def scores(points: Array) -> Array:
         return jax.vmap(log_density)(numbers(points))
 
-    at_datum = is_first * jnp.clip((implied - centre[0]) / root[0, 0], -30, 30)
+    at_datum = jnp.clip((implied - centre[0]) / root[0, 0], -30, 30) * is_first
     middle, shape = _summit(lambda points: lax.stop_gradient(scores(points)), lax.stop_gradient(at_datum))
     nodes, weights = _rule(size, _NODES[min(size, len(_NODES)) - 1])
     points = middle + (nodes[:, None, :] * shape).sum(-1)

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxepi.model.fields import ADDED, at_time
+from jaxepi.model.fields import at_time
 from jaxepi.observe.column import with_cells
 from jaxepi.observe.families import Observation
 from jaxepi.observe.inputs import Inputs
@@ -31,7 +31,7 @@ class Stream(eqx.Module):
     family: Observation
     values: Any
     resets: Any
-    inputs: Inputs | None = eqx.field(default=None, metadata=ADDED)
+    inputs: Inputs | None = None
     is_joint: bool = eqx.field(default=False, static=True)
 
     def family_at(self, time: ArrayLike) -> Observation:

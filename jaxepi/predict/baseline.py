@@ -46,5 +46,5 @@ def flat_draws(counts: np.ndarray, horizons: int, draws: int, generator: np.rand
     if not changes.size:  # with no two weeks in a row, a Poisson count's scatter is all that is known
         changes = np.sqrt(2 * counts[[last]] + 1)
     steps = np.quantile(np.append(changes, -changes), np.linspace(0, 1, draws))
-    walk = generator.permuted(np.tile(steps, (len(counts) - 1 - last + horizons, 1)), axis=1).cumsum(0)[-horizons:]
+    walk = generator.permuted(np.tile(steps, (len(counts) - 1 - int(last) + horizons, 1)), axis=1).cumsum(0)[-horizons:]
     return (counts[last] + walk - np.median(walk, axis=1, keepdims=True)).clip(0).T

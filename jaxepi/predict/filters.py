@@ -23,7 +23,7 @@ from jaxepi.problem.parameters import Params
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.state_space import StateSpace
 from jaxepi.progress import progress
-from jaxepi.random.seeds import Seed, fold
+from jaxepi.random.seeds import Seed, as_seed, fold
 from jaxepi.runtime import compiled, in_parallel
 
 FILTERS = 256
@@ -75,7 +75,9 @@ class StateFilters:
         logliks = np.array([loglik for loglik, _ in runs])
         self._has_explained |= np.isfinite(logliks).any()
         if not self._has_explained:
-            require_explained(self.problem, run_filters(self.problem, {}, self.particles, 2, seeds[0]), {})
+            require_explained(
+                self.problem, run_filters(self.problem, {}, self.particles, 2, as_seed(int(seeds[0] >> 2))), {}
+            )
             raise ComputationError("Every filter lost all its particles. Use more `particles`.")
         return logliks, np.fromiter((kept for _, kept in runs), object)
 

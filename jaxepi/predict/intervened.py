@@ -100,9 +100,11 @@ class Ramp(Parameterised):
     is_own: ArrayLike = False
 
     @classmethod
-    def of(cls, name: str, is_factor: bool, plan: int, forcing: Forcing, start: float) -> Self:
-        """For a plan that takes hold at `start`."""
-        return cls(name, is_factor, plan, _Onwards(np.array(start), *jax.tree.flatten(forcing)))
+    def of(cls, name: str, is_factor: bool, plan: int, forcing: Forcing, start: float, t0: float) -> Self:
+        """For a plan that takes hold at `start`, in a run from `t0`."""
+        if any(each.covers()[0] > t0 for each in forcings([forcing]).values()):
+            forcing = _Onwards(np.array(start), *jax.tree.flatten(forcing))
+        return cls(name, is_factor, plan, forcing)
 
     def applied(self, model: Model) -> Model:
         """The model with the change, once the time is known."""

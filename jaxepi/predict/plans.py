@@ -15,7 +15,6 @@ from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import Axes
 from jaxepi.model.dependence import depends_on
 from jaxepi.model.fields import (
-    ADDED,
     POSITIVE,
     REAL,
     Forcing,
@@ -64,7 +63,7 @@ class Scenario:
     values: Mapping[str, Numbers | Forcing] = dataclasses.field(default_factory=dict)
     pulses: Mapping[str, Pulse] = dataclasses.field(default_factory=dict)
     start: Time | None = None
-    trigger: Trigger | Mapping[str, object] | None = dataclasses.field(default=None, metadata=ADDED)
+    trigger: Trigger | Mapping[str, object] | None = None
 
 
 class Plans(eqx.Module):
@@ -184,7 +183,7 @@ class _Plan(NamedTuple):
             if isinstance(given, Forcing):
                 forcing = _checked_forcing(place, name, given, problem, start, end)
                 _laid_out(place, at_time(on_device(forcing), start)(start), shape)
-                ramps.append(Ramp.of(name, is_factor, number, forcing, start))
+                ramps.append(Ramp.of(name, is_factor, number, forcing, start, t0))
             else:
                 change = _laid_out(place, matched_value(problem.space, name, given), shape)
                 changes[name] = (change, np.zeros(shape)) if is_factor else (np.zeros(shape), change)

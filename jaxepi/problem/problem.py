@@ -16,7 +16,7 @@ from jaxepi.aliases import Data, ParamValues, Time
 from jaxepi.data.clock import Clock
 from jaxepi.data.covariates import on_clock
 from jaxepi.errors import InputError, unknown_name
-from jaxepi.model.fields import ADDED, REAL, check_value, is_traced, with_arrays
+from jaxepi.model.fields import REAL, check_value, is_traced, with_arrays
 from jaxepi.model.forcing import refuse_still_walks
 from jaxepi.model.matching import family_in_arrays
 from jaxepi.model.model import Model
@@ -78,7 +78,7 @@ class Problem(Guards):
     observe: Any
     estimate: Mapping[str, Distribution | None] | Sequence[str]
     time_unit: str
-    blocks: str | None = dataclasses.field(default=None, metadata=ADDED)
+    blocks: str | None = None
 
     clock: Clock = dataclasses.field(init=False)
     structure: Structure = dataclasses.field(init=False)

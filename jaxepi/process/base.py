@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree, Vector
 from jaxepi.errors import InputError
-from jaxepi.model.fields import ADDED, Parameterised, Positive, require_above_zero
+from jaxepi.model.fields import Parameterised, Positive, require_above_zero
 from jaxepi.model.leap import Leap
 from jaxepi.model.model import Compartments, Counts, Model, settled
 from jaxepi.model.routes import current_flows, current_pulses, transfer
@@ -69,7 +69,7 @@ class StochasticProcess(Process):
     """A Markov process on the compartments and the latent fields, which together are its state."""
 
     # Those of the model that it has been prepared for, which its steps must honour.
-    jumps: Jumps | None = eqx.field(default=None, static=True, init=False, repr=False, metadata=ADDED)
+    jumps: Jumps | None = eqx.field(default=None, static=True, init=False, repr=False)
 
     has_whole_people: ClassVar[bool] = True
     trigger_lag: ClassVar[float] = 0.0

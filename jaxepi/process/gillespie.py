@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxepi.errors import InputError, require_whole
 from jaxepi.model.dependence import depends_on
-from jaxepi.model.fields import ADDED, Positive, require_above_zero
+from jaxepi.model.fields import Positive, require_above_zero
 from jaxepi.model.model import Compartments, Counts, Model, settled
 from jaxepi.model.routes import current_flows, total_rates, transfer
 from jaxepi.model.structure import Structure
@@ -42,7 +42,7 @@ class Gillespie(StochasticProcess):
     """
 
     max_events: int = eqx.field(static=True, default=1_000_000, kw_only=True)
-    dt: Positive | None = eqx.field(default=None, kw_only=True, metadata=ADDED)
+    dt: Positive | None = eqx.field(default=None, kw_only=True)
 
     step_limit_advice: ClassVar[str] = (
         "It needs more than `max_events` events between two times. Use `ChainBinomial(dt=...)`, whose work "

@@ -3,10 +3,12 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jaxepi.errors import unknown_name
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, init=False)
 class Check:
     """One diagnostic.
 
@@ -22,8 +24,8 @@ class Check:
     detail: str
     remedy: str
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "passed", bool(self.passed))
+    def __init__(self, name: str, passed: bool | np.bool_, detail: str, remedy: str) -> None:
+        vars(self).update(name=name, passed=bool(passed), detail=detail, remedy=remedy)
 
     def __str__(self) -> str:
         if self.passed:

@@ -107,8 +107,8 @@ def _stages_in(summary: Path) -> int:
 
 def require_gate(study: Study, stage: Stage, result: je.Result) -> None:
     """Stop at a gated stage whose checks did not all pass."""
-    if study.is_gated(stage) and not result.checks.passed:
-        reasons = " ".join(f"{check.name}: {check.detail} {check.remedy}" for check in result.checks.failed)
+    if failed := study.stopping(stage, result):
+        reasons = " ".join(f"{check.name}: {check.detail} {check.remedy}" for check in failed)
         raise GateError(
             f"Stopped at the gate of [stages.{stage.name}]. {reasons}\n"
             "To go on regardless, set `gate = false` in that stage or use --ignore-gates."

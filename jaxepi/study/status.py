@@ -33,7 +33,9 @@ def status_lines(source: Path, out: Path) -> Iterator[str]:
         progress = folder.progress(name)
         if state == "finished" and (result := folder.result(name, inputs)):
             if failed := ", ".join(check.name for check in result.checks.failed):
-                state += f", but failed {'its gate' if study.is_gated(study.stages[name]) else 'checks'}: {failed}"
+                state += (
+                    f", but failed {'its gate' if study.stopping(study.stages[name], result) else 'checks'}: {failed}"
+                )
         elif progress:
             state = f"{'running' if is_running else 'unfinished'} ({progress})"
         yield f"  {name:<{max(map(len, study.stages))}}  {'not run yet' if state == 'absent' else state}"

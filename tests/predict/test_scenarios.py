@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,3 +146,15 @@ def test_a_triggered_plan_fires_its_pulses_only_while_it_is_on():
 def test_a_problem_draws_its_scenarios_from_its_priors(process):
     cases = je.scenarios(arrivals(process=process), {"same": {}}, horizon=4, draws=250).outcomes["cases"][:, 0]
     assert_follows(cases, stats.gamma(2, scale=20) if isinstance(process, je.ODE) else gamma_poisson(2, 0.05))
+
+
+class Festival(je.Forcing):
+    def __call__(self, t):
+        return jnp.where((t >= 7.2) & (t < 7.3), 101.0, 1.0)
+
+
+@pytest.mark.parametrize("process", [je.ODE(), pytest.param(je.ChainBinomial(1), marks=pytest.mark.validation)])
+def test_a_plans_brief_event_is_not_stepped_over(process):
+    plans = {"crowd": je.Scenario(scale={"rate": Festival()})}
+    result = je.scenarios(arrivals(process=process, estimate=[]), plans, horizon=4, draws=125)
+    np.testing.assert_allclose(result.outcomes["cases"].mean("draw"), [40, 140], atol=4 * (140 / 125) ** 0.5)

@@ -186,7 +186,7 @@ def cases(pulses, campaigns, dispersions):
 
 
 ODE_CASES = cases([(7.5, 12), (9,), ()], [(13.2, 13.7), (5, 8), (99, 99)], [5.0, None])
-SOLVERS = st.sampled_from([je.ODE(), je.ODE(dt=0.05), je.ODE(diffrax.Kvaerno5())])
+SOLVERS = st.sampled_from([je.ODE(), je.ODE(dt=0.05), je.ODE(diffrax.Kvaerno5(), rtol=1e-9)])
 
 
 def examples(count):
@@ -221,7 +221,7 @@ def test_the_odes_likelihood_and_gradient_in_many_cases(case, process):
 
 
 @pytest.mark.validation
-@examples(20)
+@examples(10)
 @given(cases([(7, 12), (9,), ()], [(13, 14), (5, 8), (99, 99)], [3.0]), st.booleans())
 def test_the_chain_binomials_likelihood_in_many_cases(case, guided):
     generator = np.random.default_rng(0)

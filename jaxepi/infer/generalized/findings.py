@@ -124,7 +124,7 @@ class Findings:
         unclosed = [
             " with ".join(names)
             for names, walks in profiles.items()
-            if not np.isfinite([walk.end for walk in walks]).all()
+            if not np.isfinite(np.array([walk.end for walk in walks])).all()
         ]
         self.checks += [
             Check(
