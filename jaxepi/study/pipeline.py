@@ -74,15 +74,14 @@ class Study:
     text: str
     stages: dict[str, Stage]
 
-    def stopping(self, stage: Stage, result: je.Result) -> list[Check]:
-        """The failed checks of a stage that stop the study. By default they do if another stage needs it.
+    def is_gated(self, stage: Stage) -> bool:
+        """Whether a failed check of this stage stops the study. By default it does if another stage needs it."""
+        return any(stage.name in each.needs for each in self.stages.values()) if stage.gate is None else stage.gate
 
-        A model may be fitted just to show how badly it fits, so `outliers` stops a study only if it is told to.
-        """
-        if stage.gate is not None:
-            return list(result.checks.failed) * stage.gate
-        is_needed = any(stage.name in each.needs for each in self.stages.values())
-        return [check for check in result.checks.failed if is_needed and check.name != "outliers"]
+    def stopping(self, stage: Stage, result: je.Result) -> list[Check]:
+        """The failed checks that stop it. A model may be there to show a misfit, so `outliers` must be told to."""
+        failed = result.checks.failed if self.is_gated(stage) else ()
+        return [check for check in failed if stage.gate or check.name != "outliers"]
 
     def fingerprints(self) -> dict[str, str]:
         """For each stage, a digest of all that its result depends on, earlier stages included."""
