@@ -82,5 +82,6 @@ nav:
       - validation.md
       - performance.md
   - API reference: []
+  - Changelog: CHANGELOG.md
   - architecture.md
   - More: []

@@ -2,12 +2,14 @@
 
 import argparse
 import functools
+import os
 import platform
 
 import jax
 
-from benchmarks import batch, filters, hub, others, samoa, samplers, stochastic
+from benchmarks import batch, filters, gpu, hub, others, samoa, samplers, stochastic
 from benchmarks.harness import measure
+from jaxepi.runtime.hardware import share_gpu_memory
 
 CASES = {
     case.__name__: case
@@ -40,13 +42,20 @@ CASES = {
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}, or all; gpu, or {', '.join(gpu.CASES)}")
     parser.add_argument("--cores", type=int, nargs="+", default=[2, 1])
     parser.add_argument("--repeats", type=int, default=3, help="warm runs of each contender")
     parser.add_argument("--replicates", type=int, default=8, help="filters in one London run")
+    parser.add_argument("--scale", type=float, default=1, help="of the work in the cases for a GPU")
+    parser.add_argument("--patience", type=float, default=1, help="a factor for their time limits")
     options = parser.parse_args()
+    share_gpu_memory()  # or this process would keep most of a card from the contenders
     print(f"Python {platform.python_version()}, JAX {jax.__version__} on {jax.default_backend()}, {platform.machine()}")
-    for name in options.cases or CASES:
+    for name in gpu.CASES if options.cases == ["gpu"] else options.cases or CASES:
+        if name in gpu.CASES:
+            print(f"\n{gpu.CASES[name].__doc__}", flush=True)
+            gpu.CASES[name](functools.partial(measure, cores=os.cpu_count(), patience=options.patience), options.scale)
+            continue
         for cores in options.cores:
             print(f"\n{CASES[name].__doc__} Cores: {cores}", flush=True)
             run = functools.partial(measure, repeats=options.repeats, cores=cores)

@@ -46,8 +46,13 @@ def plain_environment(**variables):
     return {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | variables
 
 
-def measure(contender, repeats, cores, python=sys.executable, device_per_core=False, **settings):
-    """Time `benchmarks.contenders.<contender>`, written "module:function", on the first `cores` cores."""
+def measure(
+    contender, repeats, cores, python=sys.executable, device_per_core=False, limit=None, patience=1, **settings
+):
+    """Time `benchmarks.contenders.<contender>`, written "module:function", on the first `cores` cores.
+
+    It is stopped after `limit` × `patience` seconds.
+    """
     finished = subprocess.run(
         [*pinned(cores), python, "-m", "benchmarks.contenders", contender, str(repeats), json.dumps(settings)],
         cwd=ROOT,
@@ -55,6 +60,7 @@ def measure(contender, repeats, cores, python=sys.executable, device_per_core=Fa
         capture_output=True,  # Stan's progress would bury the results.
         text=True,
         check=False,
+        timeout=limit and limit * patience,
     )
     if finished.returncode:
         raise SystemExit(f"{contender} failed with status {finished.returncode}:\n{finished.stderr}")

@@ -1,24 +1,53 @@
 """A few fits to time on the user's own device. They need no download."""
 
+import dataclasses
 import platform
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 import jaxepi as je
 from jaxepi.errors import unknown_name
+from jaxepi.process.base import Process
 from jaxepi.runtime import hardware
+from jaxepi.zoo.measles import DAY
+
+
+def _school(process: Process) -> je.Problem:
+    return je.Problem(
+        model=je.zoo.SIR(beta=1.8, gamma=0.5, population=763),
+        process=process,
+        data=je.datasets.load("boarding_school_flu_1978").set_index("day"),
+        t0=0,
+        observe={"in_bed": je.NegativeBinomial(je.Prevalence("I"), dispersion=10.0)},
+        estimate={"beta": dist.LogNormal(0, 1), "gamma": dist.LogNormal(-1, 1)},
+    )
+
+
+def _city(process: Process) -> je.Problem:
+    """Fourteen years of weekly reports, simulated at He, Ionides & King's estimates for London."""
+    london = je.datasets.load("uk_measles_he2010_mle").set_index("town").loc["London"].astype(float)
+    own = {field.name: london[field.name] for field in dataclasses.fields(je.zoo.Measles) if field.name in london}
+    model = je.zoo.Measles(population=3.3e6, birth_rate=5.5e4, **own)
+    times = 1950 + 7 * DAY * np.arange(731)
+    recovered = je.simulate(model, process, times)["recovery"].to_numpy()[0, 1:]
+    family = je.DiscretizedNormal(je.Incidence("recovery"), london["psi"], london["rho"], floor=1e-18)
+    data = pd.DataFrame({"cases": np.round(london["rho"] * recovered)}, times[1:])
+    return je.Problem(model, process, data, 1950, {"cases": family})
 
 
 class Case(NamedTuple):
     """What is timed, in words and as a function of a problem and a seed."""
 
     work: str
-    process: je.ODE | je.ChainBinomial | je.Gillespie
+    process: Process
     run: Callable[[je.Problem, int], object]
+    problem: Callable[[Process], je.Problem] = _school
 
 
 CASES = {
@@ -43,6 +72,12 @@ CASES = {
         je.Gillespie(),
         lambda problem, seed: je.simulate(problem.model, problem.process, range(15), 10_000, seed),
     ),
+    "measles": Case(
+        "8 filters of 2,000 particles",
+        je.ChainBinomial(DAY),
+        lambda problem, seed: je.particle_filter(problem, particles=2000, replicates=8, seed=seed, guided=False),
+        _city,
+    ),
 }
 
 
@@ -55,7 +90,8 @@ def bench_lines(names: Sequence[str]) -> Iterator[str]:
     precision = jax.dtypes.canonicalize_dtype(float)
     yield f"jaxepi {je.__version__}, JAX {jax.__version__}, Python {platform.python_version()}, {precision}"
     yield f"Devices: {len(devices)} × {devices[0].device_kind}. Cores: {hardware.cores()}."
-    yield "An SIR model of 763 people over 14 days. The first call includes compilation.\n"
+    yield "An SIR model of 763 people over 14 days, or measles in a city of London's size over 730 weeks."
+    yield "The first call includes compilation.\n"
     yield f"{'Case':<11}{'Work':<32}{'First':>10}{'Again':>10}"
     for name in names:
         case = CASES[name]
@@ -65,14 +101,7 @@ def bench_lines(names: Sequence[str]) -> Iterator[str]:
 
 
 def _seconds(case: Case, seed: int) -> float:
-    problem = je.Problem(
-        model=je.zoo.SIR(beta=1.8, gamma=0.5, population=763),
-        process=case.process,
-        data=je.datasets.load("boarding_school_flu_1978").set_index("day"),
-        t0=0,
-        observe={"in_bed": je.NegativeBinomial(je.Prevalence("I"), dispersion=10.0)},
-        estimate={"beta": dist.LogNormal(0, 1), "gamma": dist.LogNormal(-1, 1)},
-    )
+    problem = case.problem(case.process)
     started = time.perf_counter()
     case.run(problem, seed)  # results hold NumPy's arrays, so the device has finished
     return time.perf_counter() - started

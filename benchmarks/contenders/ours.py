@@ -45,16 +45,31 @@ def london_posterior():
     return run
 
 
-def london_if2(particles, iterations):
-    from jaxepi.engine.particles.perturbed import Cooling, Searcher  # one search alone, without the clean filters
+def towns_mle(start):
+    panel = je.zoo.uk_measles_panel()
+    panel = panel.replace(
+        problems={town: problems.twenty_percent_off(each, start) for town, each in panel.problems.items()}
+    )
+    return lambda _: ((fit := je.mle(panel, seed=start)).loglik, fit.loglik_se)
+
+
+def _if2(problem, particles, iterations, starts):
+    from jaxepi.engine.particles.perturbed import Cooling, Searcher  # the searches alone, without the clean filters
     from jaxepi.runtime import in_parallel
 
-    problem = je.zoo.uk_measles("London")
     searcher, start = Searcher(problem, particles), np.asarray(problem.unconstrain())
-    schedule = [Cooling(iterations, 0.005 * np.sqrt(730), 0.5)]
+    schedule = [Cooling(iterations, 0.005 * np.sqrt(len(problem.data)), 0.5)]
     return lambda seed: in_parallel(
-        lambda chain: searcher.search(start, schedule, np.uint64(2 * seed + chain))[1][-1], range(2)
+        lambda chain: searcher.search(start, schedule, np.uint64(starts * seed + chain))[1][-1], range(starts)
     )
+
+
+def london_if2(particles, iterations, starts=2):
+    return _if2(je.zoo.uk_measles("London"), particles, iterations, starts)
+
+
+def dacca_if2(particles, iterations, starts):
+    return _if2(import_file(Path("models/dacca/model.py")).published(), particles, iterations, starts)
 
 
 def _draws(posterior):

@@ -30,23 +30,30 @@ def london_filter(particles, replicates, float64):
     return run
 
 
-def london_if2(particles, iterations):
-    london, estimates = _london(True)
+def _if2(model, estimates, sizes, particles, iterations, starts):
+    def run(seed):
+        theta = pypomp.PompParameters([estimates] * starts)
+        model.mif(J=particles, M=iterations, rw_sd=sizes, theta=theta, key=jax.random.key(seed))
+        return model.theta.logLik.ravel().tolist()
+
+    return run
+
+
+def london_if2(particles, iterations, starts=2, float64=True):
+    london, estimates = _london(float64)
     sizes = pypomp.RWSigma(
         {name: 0.0 if name in ("mu", "R_0") else 0.005 for name in estimates}, ["S_0", "E_0", "I_0", "R_0"]
     )
+    return _if2(london, estimates, sizes, particles, iterations, starts)
 
-    def run(seed):
-        london.mif(
-            J=particles,
-            M=iterations,
-            rw_sd=sizes,
-            theta=pypomp.PompParameters([estimates] * 2),
-            key=jax.random.key(seed),
-        )
-        return london.theta.logLik.ravel().tolist()
 
-    return run
+def dacca_if2(particles, iterations, starts, float64):
+    jax.config.update("jax_enable_x64", float64)
+    dacca = pypomp.models.dacca()
+    estimates = dict(dacca.theta[0])
+    fixed = ("rho", "c", "alpha", "delta")
+    sizes = pypomp.RWSigma({name: 0.0 if name in fixed or name.endswith("_0") else 0.005 for name in estimates}, [])
+    return _if2(dacca, estimates, sizes, particles, iterations, starts)
 
 
 def boarding_school_pmcmc(in_bed, particles, warmup, draws):

@@ -25,7 +25,7 @@ def on_files(files, config):
 def outside_files():
     """What the site has from beyond docs/, by its path in the site."""
     found = {"start.md": (ROOT / "README.md").read_bytes()} | reference_pages()
-    for pattern in ("notebooks/README.md", "models/README.md", "models/*/*.*"):
+    for pattern in ("CHANGELOG.md", "notebooks/README.md", "models/README.md", "models/*/*.*"):
         found |= {path.relative_to(ROOT).as_posix(): path.read_bytes() for path in sorted(ROOT.glob(pattern))}
     for notebook in sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.name.partition("-")[0])):
         found |= {f"notebooks/{name}": content for name, content in notebook_files(notebook).items()}

@@ -48,6 +48,7 @@ def sweep_from_the_posterior(**settings):
     return before, sweep(listed_paths(before), SEEDS)
 
 
+@pytest.mark.card
 def test_the_filters_mean_is_the_exact_likelihood_and_its_weighted_paths_are_the_posterior():
     sweeps = jax.jit(jax.vmap(lambda seed: bootstrap_sweep(PROBLEM.space, 4, seed)))(SEEDS)
     likelihoods = np.exp(sweeps.log_likelihood)
@@ -58,6 +59,7 @@ def test_the_filters_mean_is_the_exact_likelihood_and_its_weighted_paths_are_the
         assert abs(np.mean(likelihoods * drawn) - exact) < 4 * stats.sem(likelihoods * drawn)
 
 
+@pytest.mark.card
 def test_the_public_filter_gives_the_exact_likelihood_and_filtered_quantiles():
     filtered = je.particle_filter(PROBLEM, particles=2000, replicates=40)
     assert abs(filtered.loglik - np.log(JOINT.sum())) < 4 * filtered.loglik_se
