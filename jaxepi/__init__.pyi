@@ -68,13 +68,13 @@ from .observe.families import BetaBinomial as BetaBinomial
 from .observe.families import Binomial as Binomial
 from .observe.families import DiscretizedNormal as DiscretizedNormal
 from .observe.families import LogNormal as LogNormal
-from .observe.families import Multinomial as Multinomial
 from .observe.families import NegativeBinomial as NegativeBinomial
 from .observe.families import Normal as Normal
 from .observe.families import Observation as Observation
 from .observe.families import Poisson as Poisson
 from .observe.families import StudentT as StudentT
 from .observe.families import Survey as Survey
+from .observe.multinomial import Multinomial as Multinomial
 from .observe.projections import Cumulative as Cumulative
 from .observe.projections import Incidence as Incidence
 from .observe.projections import Prevalence as Prevalence
@@ -86,7 +86,7 @@ from .predict.ensembles import recalibrate as recalibrate
 from .predict.forecast import forecast as forecast
 from .predict.hidden import hidden_states as hidden_states
 from .predict.nowcast import nowcast as nowcast
-from .predict.plans import Scenario as Scenario
+from .predict.plan import Scenario as Scenario
 from .predict.predictive import predictive_check as predictive_check
 from .predict.scenarios import scenarios as scenarios
 from .predict.submissions import compare_submissions as compare_submissions

@@ -20,7 +20,8 @@ from jaxepi.model.structure import structure_of
 from jaxepi.model.tripping import triggers_of
 from jaxepi.predict.batches import with_retries, without_faults
 from jaxepi.predict.future import Future
-from jaxepi.predict.plans import Plans, Scenario, switch_name
+from jaxepi.predict.plan import Scenario
+from jaxepi.predict.plans import Plans, switch_name
 from jaxepi.predict.sources import Predictor, draws_of, problem_of
 from jaxepi.problem.parameters import Params, with_leaves
 from jaxepi.problem.problem import Problem

@@ -10,7 +10,7 @@ from jax import Array
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import Axes, Coords, names_of
 from jaxepi.model.structure import Structure
-from jaxepi.observe.families import Multinomial
+from jaxepi.observe.multinomial import Multinomial
 from jaxepi.problem.state_space import Arrays, Seen, StateSpace
 
 

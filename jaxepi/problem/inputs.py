@@ -12,7 +12,8 @@ from jaxepi.errors import InputError, unknown_name
 from jaxepi.model.axes import Coords, element_labels, shape_of
 from jaxepi.model.fields import POSITIVE, REAL, Parameterised
 from jaxepi.observe.column import Reader, columns_read, readers
-from jaxepi.observe.families import Multinomial, Observation
+from jaxepi.observe.families import Observation
+from jaxepi.observe.multinomial import Multinomial
 from jaxepi.problem.columns import by_stratum, stratum_names
 from jaxepi.problem.schedule import Schedule
 from jaxepi.process.grid import rounding_slack

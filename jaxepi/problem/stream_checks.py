@@ -18,7 +18,8 @@ from jaxepi.model.chance import refuse_chance
 from jaxepi.model.fields import forcings, on_device, supports
 from jaxepi.model.forcing import DayOfWeek
 from jaxepi.model.labels import require_one_fit
-from jaxepi.observe.families import Multinomial, Observation
+from jaxepi.observe.families import Observation
+from jaxepi.observe.multinomial import Multinomial
 from jaxepi.observe.projections import Incidence
 from jaxepi.observe.stream import Stream
 from jaxepi.problem.inputs import first_cell
@@ -108,7 +109,9 @@ def is_joint(stream: Stream, t0: float) -> bool:
     """Whether the distribution of one stratum's datum rests on what is seen of another, or on its datum."""
     shape = stream.values.shape[1:]
     if not shape or type(stream.family).__module__ == Observation.__module__:
-        return isinstance(stream.family, Multinomial)
+        return False
+    if isinstance(stream.family, Multinomial):
+        return True
     family = on_device(stream).family_at(t0)
     seen = np.linspace(2, 3, math.prod(shape)).reshape(shape)
     distribution = family.given(seen)
