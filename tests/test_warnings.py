@@ -10,16 +10,10 @@ import jaxepi as je
 from jaxepi.errors import warn
 from tests.conftest import ROOT
 
-MODEL = je.zoo.SIR(beta=1.5, gamma=0.5, population=763)
-WEEKLY = pd.DataFrame({"cases": [1, 2, 3]}, index=[100, 107, 114])
-OBSERVE = {"cases": je.Poisson(je.Incidence("infection"))}
-
 
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: je.Problem(MODEL, je.ODE(), WEEKLY, 0, OBSERVE),
-        lambda: je.Problem(MODEL, je.ODE(), WEEKLY, 93, OBSERVE).replace(t0=0),
         lambda: je.read_data(pd.DataFrame({"day": [1, 2, 4], "n": 1})),
         lambda: je.cumulative_to_incidence(pd.Series([2, 1]), revisions="hold"),
         lambda: ThreadPoolExecutor(1).submit(warn, "From a worker.").result(),

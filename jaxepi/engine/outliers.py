@@ -40,7 +40,11 @@ class Suspect(NamedTuple):
 
 
 def fit_checks(
-    problem: Problem | Panel, draws: Sequence[tuple[Params, Seen]], seed: Seed, level: float = LEVEL
+    problem: Problem | Panel,
+    draws: Sequence[tuple[Params, Seen]],
+    seed: Seed,
+    level: float = LEVEL,
+    known: Sequence[Suspect] = (),
 ) -> list[Check]:
     """Whether any datum is too unlikely for the fitted model, with the worst one named.
 
@@ -53,6 +57,7 @@ def fit_checks(
         draws: Estimates, each with what the streams see along a path given the data. An ODE's maximum is one draw.
         seed: For the new data.
         level: The most often that a right model may fail.
+        known: Data that were judged in another way.
     """
     places = (
         {f" in {name}": each for name, each in problem.problems.items()}
@@ -63,7 +68,7 @@ def fit_checks(
         return []
     count = sum(np.isfinite(stream.values).sum() for each in places.values() for stream in each.space.streams.values())
     least = np.log(level / max(count, 1))
-    suspects = []
+    suspects = list(known)
     estimates = []
     for index, (where, place) in enumerate(places.items()):
         own = draws[:MOST_DRAWS]
@@ -105,7 +110,7 @@ def _suspects(
     space = StateSpace(problem.space.model, problem.space.process, problem.space.grid, problem.space.streams)
     scored = [_log_densities(space, *each) for each in draws]
     suspects = []
-    for name, stream in space.streams.items():
+    for name in space.streams:
         densities = np.array([each[name] for each in scored])
         by_row = densities.max(0).reshape(len(space.grid), -1).min(1)
         if by_row.min() >= least or not _can_draw(space, name):
@@ -117,12 +122,17 @@ def _suspects(
         densities = densities[:, rows]
         chances = np.fmax(densities, np.nan_to_num((densities + typical) / scale, neginf=-np.inf)).max(0)
         at, *stratum = np.unravel_index(chances.argmin(), chances.shape)
-        labels = [str(own[index]) for (_, own), index in zip(stream.family.projection.coords, stratum, strict=False)]
-        label = f"{name}[{', '.join(labels)}]" if labels else name
-        when = problem.clock.phrase(space.grid.times[rows[at]])
-        datum = f"{label} = {stream.values[rows[at], *stratum]:.10g}{where} {when}"
+        datum = datum_in_words(problem, name, (rows[at], *stratum), where)
         suspects.append(Suspect(float(chances.min()), datum, means.mean(0)[at, *stratum]))
     return suspects
+
+
+def datum_in_words(problem: Problem, name: str, cell: tuple, where: str = "") -> str:
+    """A stream's datum in some row of the grid and stratum, with its value and its time."""
+    stream = problem.space.streams[name]
+    labels = [str(own[index]) for (_, own), index in zip(stream.family.projection.coords, cell[1:], strict=True)]
+    label = f"{name}[{', '.join(labels)}]" if labels else name
+    return f"{label} = {stream.values[cell]:.10g}{where} {problem.clock.phrase(problem.space.grid.times[cell[0]])}"
 
 
 def _can_draw(space: StateSpace, name: str) -> bool:

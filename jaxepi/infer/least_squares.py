@@ -13,8 +13,8 @@ from jaxepi.engine.outliers import Suspect, outlier_check
 from jaxepi.engine.residuals import residual_checks
 from jaxepi.engine.squares import SquaredErrors
 from jaxepi.errors import InputError, require_between, unknown_name
-from jaxepi.infer.generalized.noise import noise_parameters
 from jaxepi.infer.mle import mle
+from jaxepi.problem.noise import noise_parameters
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.snapshots import has_events, snapshots
 from jaxepi.random.seeds import SeedLike

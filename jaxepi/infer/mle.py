@@ -1,9 +1,12 @@
 """Maximum likelihood."""
 
+from typing import cast
+
 import numpy as np
 import xarray as xr
 
 from jaxepi.engine.checkpoints import each_remembered
+from jaxepi.engine.deletion import hidden_outliers
 from jaxepi.engine.estimates import estimate_groups
 from jaxepi.engine.objective import (
     Objective,
@@ -29,6 +32,7 @@ from jaxepi.problem.moments.space import has_moments
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Transform
 from jaxepi.problem.problem import Problem
+from jaxepi.problem.state_space import StateSpace
 from jaxepi.problem.steps import places_of
 from jaxepi.progress import progress
 from jaxepi.random.seeds import SeedLike, as_seed
@@ -131,7 +135,9 @@ def _exact_mle(problem: Problem | Panel, starts: int, iterations: int, start: St
     facts = provenance(problem, "mle", seed, starts=starts, iterations=iterations)
     facts |= {"loglik": best.value, "failed_solves": sum(each.failures for each in optima)}
     checks = [*_checks(best, shape, optima, starts, transform), *trough_checks(problem, groups["paths"])]
-    checks += fit_checks(problem, [(params, run.seen)], as_seed(seed))
+    is_plain = isinstance(problem, Problem) and type(problem.space) is StateSpace
+    hidden = hidden_outliers(cast(Problem, problem), best, run.seen) if is_plain else []
+    checks += fit_checks(problem, [(params, run.seen)], as_seed(seed), known=hidden)
     if problem.is_approximate:
         plausible = best.position + generator.standard_normal((POINTS, best.position.size)) @ shape.root.T
         check, facts["approximation_failed"] = approximation_verdict(

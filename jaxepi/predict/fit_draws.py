@@ -1,7 +1,6 @@
 """Draws for a prediction from a point estimate: in proportion to the likelihood, times the priors or a vague one."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array, lax
 from jaxepi.engine.importance import adapt_normal, resampled
 from jaxepi.engine.objective import Objective, Surface, constrain, starting_position, surface_of
 from jaxepi.engine.optimise import curvature, maximise, scale_of
+from jaxepi.engine.surrogate.parabola import Parabola
 from jaxepi.engine.surrogate.surrogate import Surrogate
 from jaxepi.engine.tempering import Effort, StudentT, sample_around
 from jaxepi.errors import ComputationError
@@ -32,31 +32,19 @@ _FAR = 10.0  # on the log or logit scale
 _FIRST_STEP = 0.05  # in units of `scale_of`
 
 
-class Peak(NamedTuple):
-    """The normal approximation to a likelihood: the position of its maximum, and a covariance root."""
-
-    top: np.ndarray
-    root: np.ndarray
-
-    def surface(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        """Its log density, up to a constant, and the gradient."""
-        whitened = np.linalg.solve(self.root, position - self.top)
-        return -whitened @ whitened / 2, -np.linalg.solve(self.root.T, whitened)
-
-
 def around_fit(fit: Fit, problem: Problem | Panel, count: int, generator: np.random.Generator) -> Draws:
     """Parameters for a problem whose likelihood needs no particles."""
     surface = surface_of(Objective(problem.space, problem.transform))
     top = starting_position(problem, problem.transform, fit)
     shape = curvature(surface, top)
-    prior = _prior(problem, Peak(top, shape.root), lambda: surface, shape.flat)
+    prior = _prior(problem, Parabola(top, shape.root), lambda: surface, shape.flat)
     kernel = _log_likelihoods.bind(Objective(problem.space, prior.transform))
     proposal = _laplace(problem.transform, prior, surface, top)
     effort = _BY_MOMENTS if problem.is_approximate else _BY_SOLVES
     return _drawn(lambda at: (in_batches(kernel, len(at), at), at), prior, proposal, count, generator, effort)[0]
 
 
-def around_stochastic_fit(peak: Peak | None, problem: Problem, filters: StateFilters, count: int) -> Draws:
+def around_stochastic_fit(peak: Parabola | None, problem: Problem, filters: StateFilters, count: int) -> Draws:
     """Parameters around the problem's own values, each with a state. A fit may have measured the `peak` already."""
     transform = problem.transform
 
@@ -69,51 +57,51 @@ def around_stochastic_fit(peak: Peak | None, problem: Problem, filters: StateFil
         top = starting_position(problem, transform, problem)
         bound = Vague(transform, top)
         first = np.diag(_FIRST_STEP * scale_of(top))
-        peak = Peak(
+        peak = Parabola(
             *adapt_normal(lambda at: filtered(transform, at)[0] + _log_priors(bound, at), top, first, filters.generator)
         )
         prior = problem.prior if problem.has_priors else bound
-    proposal = _laplace(transform, prior, peak.surface, peak.top)
+    proposal = _laplace(transform, prior, peak.surface, peak.summit)
     draws, kept = _drawn(
         lambda at: filtered(prior.transform, at), prior, proposal, count, filters.generator, _BY_FILTERS
     )
     return filters.pick(draws, kept)
 
 
-def from_peak(peak: Peak, panel: Panel, count: int, generator: np.random.Generator) -> Draws:
+def from_peak(peak: Parabola, panel: Panel, count: int, generator: np.random.Generator) -> Draws:
     """Parameters by the normal approximation, for places that share some: weights would need every place's filters."""
     prior = _prior(panel, peak, lambda: Surrogate.of(panel.exact).surface)
 
     def log_likelihoods(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        whitened = np.linalg.solve(peak.root, (_carried(prior.transform, panel.transform, positions) - peak.top).T)
+        whitened = np.linalg.solve(peak.root, (_carried(prior.transform, panel.transform, positions) - peak.summit).T)
         return -(whitened**2).sum(0) / 2, positions
 
-    return _drawn(log_likelihoods, prior, _laplace(panel.transform, prior, peak.surface, peak.top), count, generator)[0]
+    return _drawn(log_likelihoods, prior, _laplace(panel.transform, prior, peak.surface, peak.summit), count, generator)[0]
 
 
-def peak_of(fit: Fit, place: int | None = None) -> Peak | None:
+def peak_of(fit: Fit, place: int | None = None) -> Parabola | None:
     """The normal approximation that a stochastic fit holds, if any: of all its estimates, or of one place's."""
     problem = fit.problem
     top = starting_position(problem, problem.transform, fit)
     if "curvature" not in fit.tree:
         is_shared = isinstance(problem, Panel) and problem.shared
-        return Peak(top, Surrogate.of(problem.exact).root(top)) if is_shared else None
+        return Parabola(top, Surrogate.of(problem.exact).root(top)) if is_shared else None
     root = fit.tree["curvature"]["root"].to_numpy()
     if place is None:
-        return Peak(top, root)
+        return Parabola(top, root)
     assert isinstance(problem, Panel)
     own = problem.columns()[place]
-    return Peak(top[own], np.linalg.cholesky(root[own] @ root[own].T))
+    return Parabola(top[own], np.linalg.cholesky(root[own] @ root[own].T))
 
 
 def _prior(
-    problem: Problem | Panel, peak: Peak, surface: Callable[[], Surface], is_flat: np.ndarray | bool = False
+    problem: Problem | Panel, peak: Parabola, surface: Callable[[], Surface], is_flat: np.ndarray | bool = False
 ) -> Prior | Vague:
     """The surface is made only if it is needed, since it may have to be compiled."""
     if problem.has_priors:
         return problem.prior
-    is_loose = is_flat | (np.linalg.norm(peak.root, axis=1) > scale_of(peak.top))
-    return Vague.around(problem.transform, peak.top, is_loose, surface() if is_loose.any() else peak.surface)
+    is_loose = is_flat | (np.linalg.norm(peak.root, axis=1) > scale_of(peak.summit))
+    return Vague.around(problem.transform, peak.summit, is_loose, surface() if is_loose.any() else peak.surface)
 
 
 def _laplace(transform: Transform, prior: Prior | Vague, likelihood: Surface, top: np.ndarray) -> StudentT:

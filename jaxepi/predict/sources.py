@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxepi.aliases import Place
 from jaxepi.engine.particles.cloud import Cloud
+from jaxepi.engine.surrogate.parabola import Parabola
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.observe.events import Events
 from jaxepi.observe.families import Normal
 from jaxepi.predict.draws import Draws, prior_params
 from jaxepi.predict.filters import StateFilters
-from jaxepi.predict.fit_draws import Peak, around_fit, around_stochastic_fit, from_peak, peak_of
+from jaxepi.predict.fit_draws import around_fit, around_stochastic_fit, from_peak, peak_of
 from jaxepi.predict.future import Future
 from jaxepi.predict.moment_states import states_at_origin
 from jaxepi.predict.posterior_draws import from_posterior
@@ -106,7 +107,7 @@ def draws_of(
         varied = fitted if place is not None or fitted.is_approximate else problem
         draws = in_place(around_fit(source, varied, count, generator))
     elif vary and isinstance(source, Fit) and place is not None and fitted.shared:
-        draws = in_place(from_peak(cast(Peak, peak_of(source)), fitted, count, generator))
+        draws = in_place(from_peak(cast(Parabola, peak_of(source)), fitted, count, generator))
     elif vary and isinstance(source, Fit):
         draws = around_stochastic_fit(peak_of(source, index), problem, filters(), count)
     elif vary and from_priors and source is fitted and fitted.has_priors and fitted.transform.names:

@@ -108,9 +108,10 @@ def test_weeks_are_dated_by_their_last_day(read):
     sundays = [pd.Timestamp(datetime.date.fromisocalendar(*each, 7)) for each in [(2020, 53), (2021, 1)]]
     assert list(read("week,n\n2021-W01,1\n2020-W53,1\n").index) == sundays
     assert read("isoweek,n\n2021-01,1\n", time="isoweek").index[0] == sundays[1]  # not January
-    assumed = read("year,week,n\n2020,53,1\n2021,1,1\n", time=["year", "week"])
-    assert list(assumed.index) == sundays
-    assert "ISO weeks" in assumed.attrs["notices"][0]
+    unnamed = "year,week,n\n2020,53,1\n2021,1,1\n"  # 2020 has a week 53 in both calendars
+    assert list(read(unnamed, time=["year", "week"], weeks="iso").index) == sundays
+    with pytest.raises(je.InputError, match="of which calendar"):
+        read(unnamed, time=["year", "week"])
     mmwr = read("MMWR year,MMWR week,n\n2014,53,1\n", time=["mmwr_year", "mmwr_week"])
     assert list(mmwr.index) == [pd.Timestamp("2015-01-03")]
 

@@ -86,3 +86,28 @@ def test_a_right_model_fails_no_more_often_than_the_level(family, exact):
         own = problem.replace(data=IN_BED.assign(in_bed=exact(means).rvs(random_state=generator)))
         failures += not fit_checks(own, [({}, {"in_bed": seen})], as_seed(number), level)[0].passed
     assert failures <= stats.binom.ppf(0.999, sets, level)
+
+
+def short_outbreak(seed, size=None, row=0, factor=1):
+    model = je.zoo.SIR(beta=0.5, gamma=0.25, population=1e5, initial_infectious=10)
+    times = np.arange(0, 81, 4)
+    generator = np.random.default_rng(seed)
+    means = je.simulate(model, je.ODE(), times)["infection"].to_numpy()[0, 1:]
+    counts = generator.poisson(means * (generator.gamma(size, 1 / size, means.size) if size else 1))
+    counts[row] *= factor
+    observe = {"y": je.NegativeBinomial(je.Incidence("infection"), dispersion=20.0)}
+    data = pd.DataFrame({"y": counts}, times[1:])
+    return je.Problem(model, je.ODE(), data, 0, observe, ["beta", "gamma", "y.dispersion"])
+
+
+@pytest.mark.parametrize(("row", "factor"), [(9, 10), (9, 0), (0, 50), (19, 1000)])
+def test_an_estimated_dispersion_does_not_hide_a_wild_datum(row, factor):
+    check = je.mle(short_outbreak(0, 100, row, factor), starts=2).checks["outliers"]
+    assert not check.passed
+    assert f"at time {4 * (row + 1)} " in check.detail
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("size", [None, 3, 30])
+def test_leaving_a_datum_out_seldom_accuses_a_right_model(size):
+    assert all(je.mle(short_outbreak(seed, size), starts=1).checks["outliers"].passed for seed in range(100))

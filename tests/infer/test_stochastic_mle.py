@@ -29,7 +29,7 @@ def test_the_maximum_and_the_interval_are_the_exact_ones_for_six_people():
     top = -optimize.minimize_scalar(lambda log: -exact(np.exp(log)), (-2, 0)).fun
     assert exact(fit.params["gamma"]) > top - 0.02
     assert abs(fit.loglik - exact(fit.params["gamma"])) < 4 * fit.loglik_se
-    for quantity, gamma_of in {"gamma": lambda end: end, "R0": lambda end: enumeration.BETA / end}.items():
+    for quantity, gamma_of in {"gamma": lambda end: end, "R0": lambda end: -np.log1p(-enumeration.BETA / end)}.items():
         ends = [end for end in je.profile(fit, quantity, level=0.6).interval if np.isfinite(end)]
         assert ends
         assert [top - exact(gamma_of(end)) for end in ends] == pytest.approx([0.3542] * len(ends), abs=0.04)
@@ -54,7 +54,9 @@ def test_no_neighbour_of_the_estimate_is_higher_and_the_profile_falls_by_its_cut
     profile = je.profile(fit, "R0")
     for end in profile.interval:
         gamma = np.interp(end, profile.curve.index, profile.curve["gamma"])
-        assert here.loglik - height(beta=end * gamma, gamma=gamma).loglik == pytest.approx(1.92, abs=0.25)
+        assert here.loglik - height(beta=end * -np.expm1(-gamma / 4) * 4, gamma=gamma).loglik == pytest.approx(
+            1.92, abs=0.25
+        )
     assert set(fit.figures()) == {"Data and fit", "Searches", "Particles over time"}
     assert fit.basins["searches"].sum() == 2
 

@@ -40,6 +40,7 @@ def test_a_fit_sees_the_values_released_by_its_origin_and_is_scored_on_the_final
 def test_a_panel_is_fitted_as_one_and_scored_by_place(tmp_path):
     places = {"north": COUNTS, "south": 20 * COUNTS}
     panel = je.Panel({place: arrivals(data=pd.DataFrame({"seen": each}, SATURDAYS)) for place, each in places.items()})
+    panel = panel.replace(estimate=["rate"])
     result = je.backtest(panel, 1, SATURDAYS[[4]], settings={"starts": 2}, vintages=halved_at_first(places))
     model = result.scores.query("forecaster == 'model'")
     assert model["stream"].tolist() == ["seen[north]"] * 2 + ["seen[south]"] * 2

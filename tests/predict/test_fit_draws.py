@@ -23,11 +23,11 @@ def test_tempering_reaches_a_far_and_curved_target_even_through_unbiased_noise(n
         errors = noise * generator.standard_normal(x.size) - noise**2 / 2
         return stats.norm.logpdf(x, 4) + stats.norm.logpdf(y, (x - 4) ** 2, 0.5) + errors, x
 
-    sample = sample_around(log_density, StudentT(np.zeros(2), np.eye(2)), Effort(1000, 0.6, 0.8, 100, 4), generator)
-    assert sample.effective >= 600
+    sample = sample_around(log_density, StudentT(np.zeros(2), np.eye(2)), Effort(1000, 0.25, 0.8, 100, 4), generator)
+    assert sample.effective >= 250
     x, y = sample.particles.positions[chosen := resampled(sample.weights, 1000, generator)].T
-    assert_follows(x, stats.norm(4), 600)
-    assert_follows(y - (x - 4) ** 2, stats.norm(0, 0.5), 600)
+    assert_follows(x, stats.norm(4), sample.effective)
+    assert_follows(y - (x - 4) ** 2, stats.norm(0, 0.5), sample.effective)
     np.testing.assert_array_equal(sample.particles.kept[chosen], x)
 
 

@@ -9,11 +9,11 @@ from jaxepi.aliases import Quantities, Time
 from jaxepi.errors import ComputationError, InputError, require_between, require_whole
 from jaxepi.infer.generalized import settings, uncertainty
 from jaxepi.infer.generalized.findings import Findings
-from jaxepi.infer.generalized.noise import noise_parameters
 from jaxepi.infer.generalized.quantities import quantities_of
 from jaxepi.infer.generalized.reweighting import STRENGTHS, Reweighting
 from jaxepi.infer.generalized.system import Packing, System
 from jaxepi.model.markov import MarkovModel
+from jaxepi.problem.noise import noise_parameters
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.snapshots import has_events
 from jaxepi.random.seeds import SeedLike, as_seed

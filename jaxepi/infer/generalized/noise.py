@@ -4,9 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.observe.families import BetaBinomial, Binomial, DiscretizedNormal, NegativeBinomial, Observation
-from jaxepi.problem.problem import Problem
-
-_OF_THE_MEAN = ("reporting", "projection")
 
 
 def deviation(family: Observation, people: Array) -> Array:
@@ -34,9 +31,3 @@ def _variance(family: Observation, people: Array) -> Array:
         case DiscretizedNormal():
             return family.sd**2 + mean * (unreported + family.overdispersion**2 * mean)
     return family.given(people).variance
-
-
-def noise_parameters(problem: Problem, stream: str) -> list[str]:
-    """The estimated parameters that only set a stream's scatter, such as its `dispersion`."""
-    own = [name for name in problem.transform.names if name.startswith(f"{stream}.")]
-    return [name for name in own if name.removeprefix(f"{stream}.").partition(".")[0] not in _OF_THE_MEAN]

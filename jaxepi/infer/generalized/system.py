@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxepi.aliases import AnyArray, PyTree
-from jaxepi.infer.generalized.noise import deviation, noise_parameters
+from jaxepi.infer.generalized.noise import deviation
 from jaxepi.model.axes import Coords, element_labels
 from jaxepi.model.fields import at_time, with_arrays
 from jaxepi.model.model import Model
 from jaxepi.model.routes import current_flows, current_pulses, departures, transfer
 from jaxepi.model.start import initial_state
 from jaxepi.observe.families import Observation
+from jaxepi.problem.noise import noise_parameters
 from jaxepi.problem.parameters import with_leaves
 from jaxepi.problem.problem import Problem
 from jaxepi.process.lottery import Lottery
