@@ -51,6 +51,10 @@ def cumulative_to_incidence(
             for name, each in data.sort_index().items()
         }
         result = series if gaps == "merge" else pd.DataFrame(series)
+    # What each count covers goes with it to a problem.
+    for each in result.values() if isinstance(result, dict) else [result]:
+        each.attrs |= {"first_total": str(each.index[0])} if initial == 0 and len(each) else {}
+        each.attrs |= {"step": "irregular"} if gaps == "merge" else {}
     if notices:
         warn(" ".join(notices))
     return result

@@ -146,6 +146,11 @@ class _Nesting(NamedTuple):
                 differ += [name] * (not np.array_equal(leaf.value, others[name].value))
             elif name in larger["estimated"] and name not in own["estimated"] and leaf.support:
                 edges += [name] * bool(np.isin(leaf.value, [leaf.support.low, leaf.support.high]).any())
+        edges += [name for name in larger["estimated"] if name.endswith(".concentration") and name not in fixed]
+        differ += ["the windows or `t0`"] * any(
+            not np.array_equal(each.starts, large.schedules[name].starts) or small.t0 != large.t0
+            for name, each in small.schedules.items()
+        )
         for stream, kind in _families(small).items():
             if kind is (other := _families(large)[stream]):
                 continue
@@ -153,7 +158,7 @@ class _Nesting(NamedTuple):
                 edges.append(limit)
             else:
                 differ.append(f"the family of {stream}")
-        return cls(differ, edges)
+        return cls(differ, list(dict.fromkeys(edges)))
 
     def checks(self, extra: int) -> list[Check]:
         """For an alternative that estimates so many `extra` values."""

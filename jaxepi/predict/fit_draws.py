@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from jax import Array, lax
+from scipy.stats import chi2
 
 from jaxepi.engine.importance import adapt_normal, resampled
 from jaxepi.engine.objective import Objective, Surface, constrain, starting_position, surface_of
-from jaxepi.engine.optimise import curvature, maximise, scale_of
+from jaxepi.engine.optimise import curvature, scale_of
 from jaxepi.engine.surrogate.parabola import Parabola
 from jaxepi.engine.surrogate.surrogate import Surrogate
 from jaxepi.engine.tempering import Effort, StudentT, sample_around
@@ -16,6 +17,7 @@ from jaxepi.errors import ComputationError
 from jaxepi.predict.batches import in_batches
 from jaxepi.predict.draws import Draws
 from jaxepi.predict.filters import FILTERS, StateFilters
+from jaxepi.predict.proposals import carried, covering_rivals, laplace
 from jaxepi.predict.vague import Vague
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Prior, Transform
@@ -28,7 +30,7 @@ from jaxepi.runtime import compiled
 _BY_SOLVES = Effort(count=2000, enough=0.6, aim=0.8, sweeps=100, widening=4)
 _BY_MOMENTS = Effort(count=500, enough=0.5, aim=0.5, sweeps=24, widening=2)
 _BY_FILTERS = Effort(count=FILTERS, enough=0.25, aim=0.25, sweeps=16, widening=1.25)
-_FAR = 10.0  # on the log or logit scale
+_CONFLICT = 1e-3
 _FIRST_STEP = 0.05  # in units of `scale_of`
 
 
@@ -39,9 +41,19 @@ def around_fit(fit: Fit, problem: Problem | Panel, count: int, generator: np.ran
     shape = curvature(surface, top)
     prior = _prior(problem, Parabola(top, shape.root), lambda: surface, shape.flat)
     kernel = _log_likelihoods.bind(Objective(problem.space, prior.transform))
-    proposal = _laplace(problem.transform, prior, surface, top)
+    proposal = laplace(problem.transform, prior, surface, top)
+    if not problem.is_approximate:  # whose climbs are dear
+        proposal = covering_rivals(proposal, problem.transform, prior, surface, generator)
     effort = _BY_MOMENTS if problem.is_approximate else _BY_SOLVES
-    return _drawn(lambda at: (in_batches(kernel, len(at), at), at), prior, proposal, count, generator, effort)[0]
+    draws, logliks = _drawn(
+        lambda at: (in_batches(kernel, len(at), at),) * 2, prior, proposal, count, generator, effort
+    )
+    drop = surface(top)[0] - float(logliks.max())
+    if problem.has_priors and chi2.sf(2 * drop, top.size) < _CONFLICT:
+        detail = f"Under the priors, even the likeliest draw lies {drop:.3g} below the fit's log-likelihood."
+        remedy = "The priors contradict the data, and overrule the fit: widen them, or give `estimate` as a list."
+        draws.checks.append(Check("priors_agree", False, detail, remedy))
+    return draws
 
 
 def around_stochastic_fit(peak: Parabola | None, problem: Problem, filters: StateFilters, count: int) -> Draws:
@@ -61,7 +73,7 @@ def around_stochastic_fit(peak: Parabola | None, problem: Problem, filters: Stat
             *adapt_normal(lambda at: filtered(transform, at)[0] + _log_priors(bound, at), top, first, filters.generator)
         )
         prior = problem.prior if problem.has_priors else bound
-    proposal = _laplace(transform, prior, peak.surface, peak.summit)
+    proposal = laplace(transform, prior, peak.surface, peak.summit)
     draws, kept = _drawn(
         lambda at: filtered(prior.transform, at), prior, proposal, count, filters.generator, _BY_FILTERS
     )
@@ -73,10 +85,12 @@ def from_peak(peak: Parabola, panel: Panel, count: int, generator: np.random.Gen
     prior = _prior(panel, peak, lambda: Surrogate.of(panel.exact).surface)
 
     def log_likelihoods(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        whitened = np.linalg.solve(peak.root, (_carried(prior.transform, panel.transform, positions) - peak.summit).T)
+        whitened = np.linalg.solve(peak.root, (carried(prior.transform, panel.transform, positions) - peak.summit).T)
         return -(whitened**2).sum(0) / 2, positions
 
-    return _drawn(log_likelihoods, prior, _laplace(panel.transform, prior, peak.surface, peak.summit), count, generator)[0]
+    return _drawn(log_likelihoods, prior, laplace(panel.transform, prior, peak.surface, peak.summit), count, generator)[
+        0
+    ]
 
 
 def peak_of(fit: Fit, place: int | None = None) -> Parabola | None:
@@ -102,25 +116,6 @@ def _prior(
         return problem.prior
     is_loose = is_flat | (np.linalg.norm(peak.root, axis=1) > scale_of(peak.summit))
     return Vague.around(problem.transform, peak.summit, is_loose, surface() if is_loose.any() else peak.surface)
-
-
-def _laplace(transform: Transform, prior: Prior | Vague, likelihood: Surface, top: np.ndarray) -> StudentT:
-    """A proposal at the posterior's mode, in the prior's coordinates. The `likelihood` is in the `transform`'s."""
-    pulled_back = _pulled_back.bind(prior, transform)
-
-    def surface(position: np.ndarray) -> tuple[float, np.ndarray]:
-        there, jacobian, log_prior, slope = map(np.asarray, pulled_back(position))
-        if not np.isfinite([*there, *jacobian.ravel(), log_prior]).all():
-            return -np.inf, np.zeros_like(position)
-        value, gradient = likelihood(there)
-        return value + float(log_prior), gradient @ jacobian + slope
-
-    # The estimate may lie outside the prior's support, or far along a plateau.
-    start = prior.centre if isinstance(prior, Vague) else _carried(transform, prior.transform, top[None])[0]
-    starts = [np.nan_to_num(start, posinf=0, neginf=0), np.zeros_like(start)]
-    starts.append(np.where(np.abs(starts[0]) > _FAR, 0.0, starts[0]))
-    mode = maximise(surface, max(starts, key=lambda each: surface(each)[0]), iterations=200, tolerance=1e-2).position
-    return StudentT(mode, curvature(surface, mode).root)
 
 
 def _drawn(
@@ -150,19 +145,6 @@ def _drawn(
     chosen = resampled(sample.weights, count, generator)
     positions, _, kept = (each[chosen] for each in sample.particles)
     return Draws(constrain(prior.transform, positions), None, [check]), kept
-
-
-@compiled
-def _carried(source: Transform, target: Transform, positions: Array) -> Array:
-    return jax.vmap(lambda each: target.unconstrain(source.constrain(each)))(positions)
-
-
-@compiled
-def _pulled_back(prior: Prior | Vague, transform: Transform, position: Array) -> tuple[Array, ...]:
-    def carried(position: Array) -> Array:
-        return position if isinstance(prior, Vague) else transform.unconstrain(prior.transform.constrain(position))
-
-    return carried(position), jax.jacfwd(carried)(position), *jax.value_and_grad(prior.log_density)(position)
 
 
 @compiled

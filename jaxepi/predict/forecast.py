@@ -71,6 +71,11 @@ def forecast(
     problem = problem_of(result, "forecast", place)
     problem.require_drawable("forecast")
     future = Future.of(problem, horizon, times, count)
+    if not future.times:
+        raise InputError(
+            f"No row of the data would fall within a `horizon` of {horizon:g}. It is a length of model time, "
+            "not a number of rows. Or give `times`."
+        )
     longer = future.problem
     space, wanted, left_out = supplied(future, problem, inputs)
     drawn = draws_of(result, problem, future, count, parameter_uncertainty, fold(root_seed, 0), place)

@@ -31,11 +31,13 @@ class Future:
         problem: The continued problem.
         origin: The time of the last datum.
         times: The times to predict, for each stream.
+        end: The end of the horizon.
     """
 
     problem: Problem
     origin: float
     times: dict[str, np.ndarray]
+    end: float = np.inf
 
     @classmethod
     def of(cls, problem: Problem, horizon: float | None, times: Times | None, draws: int) -> "Future":
@@ -67,12 +69,7 @@ class Future:
         if wanted is not None:
             same = 1e-9 * (end - origin) + (0 if clock.origin is None else 1 / 3600)  # dates are kept to the second
             ahead = {name: each[_is_among(each, wanted, same)] for name, each in ahead.items()}
-        if not any(each.size for each in ahead.values()):
-            raise InputError(
-                f"No row of the data would fall within a `horizon` of {horizon:g}. It is a length of model time, "
-                "not a number of rows. Or give `times`."
-            )
-        return cls(longer, origin, {name: each for name, each in ahead.items() if each.size})
+        return cls(longer, origin, {name: each for name, each in ahead.items() if each.size}, float(end))
 
     @property
     def origin_row(self) -> int:
@@ -80,17 +77,13 @@ class Future:
         return int(self.problem.space.grid.rows_of(np.array([self.origin]))[0])
 
     @property
-    def all_times(self) -> np.ndarray:
-        """The end of each row of the grid after the origin."""
-        return self.problem.space.grid.times[self.origin_row + 1 :]
-
-    @property
     def shown_times(self) -> np.ndarray:
-        """The past rows, the times to predict and the pulses: the grid without the rows that only serve a count."""
+        """The past rows, the times to predict, the pulses and the end, without the rows that only serve a count."""
         grid = self.problem.space.grid
         past = [each.times[each.times <= self.origin] for each in self.problem.schedules.values()]
         pulses = [grid.times[fires] for fires in grid.intervals.pulses.values()]
-        return grid.times[np.unique(grid.rows_of(np.concatenate([*past, *pulses, *self.times.values()])))]
+        shown = grid.times[np.unique(grid.rows_of(np.concatenate([*past, *pulses, *self.times.values()])))]
+        return np.append(shown[shown < self.end - 1e-3 * np.diff(shown, prepend=grid.t0)], self.end)
 
 
 def last_datum_time(problem: Problem) -> float:
@@ -169,8 +162,8 @@ class _Continuation:
         assert wanted is not None
         slack = SAME_ROW * step
         last = np.max(rows[rows <= self.origin + slack], initial=self.problem.space.grid.t0)
-        is_steady = np.abs(np.diff(rows)[-5:] - step) <= UNEVEN * step
-        has_schedule = step > 0 and is_steady.sum() >= 0.75 * is_steady.size  # one absent row does not change it
+        is_off = np.abs(np.diff(rows)[-15:] - step) > UNEVEN * step
+        has_schedule = step > 0 and is_off.sum() <= min(1, is_off.size / 4)  # one absent row does not change it
         own = np.append(rows, self._later(rows, step)) if has_schedule else rows
         if is_delayed:
             added = own  # a delay needs every row

@@ -23,7 +23,7 @@ from jaxepi.model.fields import (
     on_device,
     with_arrays,
 )
-from jaxepi.model.labels import laid_along, require_one_fit
+from jaxepi.model.labels import is_labelled, laid_along, require_one_fit
 from jaxepi.model.latent import Latent, latents_in
 from jaxepi.model.matching import model_in_arrays
 from jaxepi.model.mistakes import check_coverage, check_levels
@@ -78,7 +78,7 @@ class Plan(NamedTuple):
         """Check the scenario that has this label and number."""
         problem = future.problem
         model = problem.space.model
-        t0, end = float(problem.space.grid.t0), float(future.all_times[-1])
+        t0, end = float(problem.space.grid.t0), future.end
         leaves = changeable(problem)
         start = future.origin if plan.start is None else _times(plan.start, future, f"`start` of {label!r}")[0]
         changes = {}
@@ -89,13 +89,22 @@ class Plan(NamedTuple):
             is_factor = name in plan.scale
             place = f"The {'factor' if is_factor else 'value'} for `{name}` in {label!r}"
             check_value(place, given, POSITIVE if is_factor else leaves[name].support or REAL)
-            if name not in problem.structure.latent and start > t0 and not _is_read_later(model, name, t0, end):
+            is_varying = name in forcings(model) and name not in problem.structure.latent
+            holder = at_time(on_device(model), t0) if is_varying else model
+            if name not in problem.structure.latent and start > t0 and not _is_read_later(holder, name, t0, end):
                 raise InputError(_no_effect(name, label, problem))
             shape = leaves[name].value.shape
             if isinstance(given, Forcing):
-                forcing = _checked_forcing(place, name, given, problem, start, end)
+                forcing = _checked_forcing(place, name, given, holder, problem, start, end)
                 _laid_out(place, at_time(on_device(forcing), start)(start), shape)
                 ramps.append(Ramp.of(name, is_factor, number, forcing, start, t0))
+            elif is_varying:
+                level = (
+                    named_leaves(model_in_arrays(with_leaves(holder, {name: given})))[name].value
+                    if is_labelled(given)
+                    else given
+                )
+                ramps.append(Ramp(name, is_factor, number, _laid_out(place, level, shape)))
             else:
                 change = _laid_out(place, matched_value(problem.space, name, given), shape)
                 changes[name] = (change, np.zeros(shape)) if is_factor else (np.zeros(shape), change)
@@ -127,8 +136,9 @@ def _laid_out(place: str, change: Numbers, shape: tuple[int, ...]) -> np.ndarray
         raise InputError(f"{place} must have shape {shape}.") from None
 
 
-def _checked_forcing(place: str, name: str, forcing: Forcing, problem: Problem, start: float, end: float) -> Forcing:
-    model = problem.space.model
+def _checked_forcing(
+    place: str, name: str, forcing: Forcing, model: Model, problem: Problem, start: float, end: float
+) -> Forcing:
     if any(isinstance(each, Latent) for each in forcings([forcing]).values()):
         raise InputError(f"{place} cannot be a {type(forcing).__name__}. Give a function of time, or a `trigger`.")
     if owners := [each for each in forcings(model) if name.startswith(f"{each}.")]:
@@ -167,11 +177,18 @@ def _checked_trigger(label: str, plan: Scenario, trigger: Trigger, problem: Prob
 
 
 def changeable(problem: Problem) -> dict[str, Leaf]:
-    """What a plan may change. That includes what the model reads of a latent field, which moves on as before."""
+    """What a plan may change. That includes what the model reads of a forcing, or of a latent field."""
     shapes = problem.structure.latent
-    return named_leaves(problem.space.model) | {
-        name: Leaf(-1, np.ones(shapes[name]), each.support) for name, each in latents_in(problem.space.model).items()
-    }
+    model = problem.space.model
+    now = named_leaves(at_time(on_device(model), problem.space.grid.t0)) if forcings(model) else {}
+    return (
+        now
+        | named_leaves(model)
+        | {
+            name: Leaf(-1, np.ones(shapes[name]), each.support)
+            for name, each in latents_in(problem.space.model).items()
+        }
+    )
 
 
 def _is_read_later(model: Model, name: str, t0: float, end: float) -> bool:
@@ -226,7 +243,7 @@ def _times(given: Time | Times, future: Future, place: str) -> np.ndarray:
     times = problem.clock.to_model_time(np.atleast_1d(np.asarray(given)), place)
     is_stochastic = isinstance(problem.space.process, StochasticProcess)
     earliest = future.origin if is_stochastic else problem.space.grid.t0
-    last = future.all_times[-1]
+    last = future.end
     if not times.size or times.min() < earliest - 1e-9 * (last - earliest) or times.min() > last:
         raise InputError(
             f"{place} must lie between {'the last datum' if is_stochastic else '`t0`'} "

@@ -75,7 +75,7 @@ def scenarios(
     future = Future.of(problem, horizon, times, count * (len(plans) + 1 if isinstance(plans, Mapping) else 1))
     longer = future.problem
     t0 = float(problem.space.grid.t0)
-    end = float(future.all_times[-1])
+    end = future.end
     cases = _names("flow", cases, problem.structure.flows, "`cases`")
     infected = _names("compartment", infected or _infected(problem), problem.structure.compartments, "`infected`")
     checked = Plans.of(plans, future)

@@ -14,6 +14,7 @@ from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 
 DENSITIES = "densities"
+GIVEN_TOTAL = "given each row's total"
 
 
 def measures(problem: Problem | Panel) -> dict[str, str]:
@@ -40,5 +41,5 @@ def _kind(stream: Stream, time: Array, seen: Array) -> str:
     distribution = stream.distribution(time, seen)
     words = "probabilities of counts" if distribution.support.is_discrete else DENSITIES
     if distribution.support is constraints.simplex or isinstance(distribution.support, constraints.multinomial):
-        return f"{words}, given each row's total"
+        return f"{words}, {GIVEN_TOTAL}"
     return f"{words}, with the probabilities of censored data" if hasattr(distribution, "censored") else words

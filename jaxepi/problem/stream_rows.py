@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.aliases import Data
-from jaxepi.data.clock import Clock
+from jaxepi.data.clock import SAME_ROW, Clock
 from jaxepi.errors import InputError
 from jaxepi.model.axes import shape_of
 from jaxepi.observe.families import BetaBinomial, Binomial, Observation
@@ -42,6 +42,12 @@ def schedule_of(
     values = np.stack([_numbers(label, each, times, clock) for label, each in columns.items()], 1)
     counts = Counts(name, times, values, clock, shared_rows(data, table.index))
     since = _since(counts, projection, t0)
+    if (
+        since is None
+        and getattr(projection, "window", None) is None
+        and table.attrs.get("first_total") == str(table.index[0])
+    ):
+        since = t0 if isinstance(projection, Incidence) and counts.present[0] and times[0] > t0 else None
     if isinstance(projection, Incidence):
         kept, starts = counts.windows(window_of(projection.window, table), t0, since)
         times, values = times[kept], values[kept]
@@ -131,6 +137,11 @@ def _delayed(name: str, schedule: Schedule, family: Observation, t0: float) -> S
         raise InputError(
             f"A delay needs evenly spaced rows, but the windows of {name!r} are from {lengths.min(initial=spacing):g} "
             f"to {lengths.max(initial=spacing):g} long. Give their `window`, and put `since` one row before the first."
+        )
+    if np.isfinite(delay.finest_step()) and np.ptp(np.append(lengths, spacing)) > SAME_ROW * spacing:
+        raise InputError(
+            f"The windows of {name!r} differ in length, as calendar months do, which would shift reports between them. "
+            "Give the delay as a list of the chances of 0, 1, 2, ... rows, or number the months."
         )
     if delay.lags(spacing) > _MOST_LAGS:
         raise InputError(

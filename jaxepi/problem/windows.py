@@ -85,7 +85,10 @@ class Counts:
         """NaN for a missing row that is off the calendar, as the 28th is among the ends of months."""
         starts = spacing.shifted(self.times, -1)
         is_on = np.abs(spacing.shifted(starts, 1) - self.times) <= same_moment(spacing.length, self.clock)
-        return np.where(is_on | self.present, starts, np.nan)
+        before = np.append(-np.inf, np.maximum.accumulate(np.where(self.present, self.times, -np.inf))[:-1])
+        # February has no 30th, so a month may run from a nearby day.
+        is_next = self.present & (spacing.months > 0) & (np.abs(starts - before) <= UNEVEN * spacing.length)
+        return np.where(is_next, before, np.where(is_on | self.present, starts, np.nan))
 
     def _apart(self, starts: np.ndarray, earliest: float) -> Windows:
         """Keep the data, which must not overlap, and the missing rows whose windows fit between them."""
@@ -136,7 +139,25 @@ class Counts:
         windows = self.windows(PREVIOUS, earliest, since)
         self._check_missing_rows(windows)
         self._check_long_gaps(windows)
-        return windows._replace(starts=np.append(self._like_the_rest(self.times[windows.kept]), windows.starts[1:]))
+        windows = windows._replace(starts=np.append(self._like_the_rest(self.times[windows.kept]), windows.starts[1:]))
+        if since is None:
+            self._check_first_count(windows, earliest)
+        return windows
+
+    def _check_first_count(self, windows: Windows, earliest: float) -> None:
+        """Refuse a late first count that looks like a total of all before it."""
+        present = self.present
+        length = self.times[0] - windows.starts[0]
+        if not (present[0] and -np.inf < earliest < windows.starts[0] - length / 2):
+            return
+        counts, starts, ends = np.nansum(self.values[present], 1), windows.starts[present], self.times[present]
+        as_given = log_evidence(counts, starts, ends)
+        for factor in np.geomspace(1.5, (ends[0] - earliest) / length, 3):
+            if log_evidence(np.append(np.round(counts[0] / factor), counts[1:]), starts, ends) > as_given + 2 * _BELIED:
+                raise InputError(
+                    f"The first count of {self.name!r}, {self._at(ends)}, is so large that it may be a total. "
+                    f"If so, give t0 as `Incidence(..., since=...)`. If not, give `window={length:g}`."
+                )
 
     def _in_finer_table(self, spacing: Spacing, earliest: float, since: float | None) -> Windows:
         """Other columns brought the rows in between, so the data's own spacing is their window."""

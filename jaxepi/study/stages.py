@@ -11,6 +11,7 @@ from jaxepi.errors import InputError, unknown_name
 from jaxepi.random.seeds import as_seed
 from jaxepi.runtime import rehearsal
 from jaxepi.study.build import build_process, check_arguments, forget_imports
+from jaxepi.study.expressions import parse, subclasses_in
 from jaxepi.study.methods import FITS, HAVE_PARAMS, METHODS, PREDICTORS, TAKE_PROBLEMS_TOO
 from jaxepi.study.pipeline import Stage, Study
 from jaxepi.study.places import problem_in_file
@@ -71,6 +72,8 @@ def _stage(name: str, table: StageTable, problem: je.Problem, seed: int, earlier
     check_arguments(function, arguments, StageTable.model_fields, skip=int(table.method != "compare"))
     if "seed" in inspect.signature(function).parameters:
         arguments = {"seed": seed} | arguments
+    if table.method == "scenarios":
+        arguments["plans"] = _with_forcings(arguments["plans"])
     if table.method == "compare":
         return _comparison(Stage(name, table.method, problem, None, arguments), table, earlier)
     if table.start is not None and table.start not in earlier:
@@ -87,6 +90,22 @@ def _stage(name: str, table: StageTable, problem: je.Problem, seed: int, earlier
         problem = problem.replace(process=build_process(table.process))
     stage = Stage(name, table.method, problem, table.start, arguments)
     return _repeating(stage, earlier[table.start]) if table.method == "backtest" and table.start else stage
+
+
+def _with_forcings(plans: object) -> object:
+    """A plan's value or factor may be a forcing, written as text."""
+
+    def parsed(key: str, changes: object) -> object:
+        if key not in ("scale", "values") or not isinstance(changes, Mapping):
+            return changes
+        kinds = subclasses_in(je, je.Forcing)
+        return {
+            name: parse(each, "forcing", kinds) if isinstance(each, str) else each for name, each in changes.items()
+        }
+
+    if not isinstance(plans, Mapping) or not all(isinstance(plan, Mapping) for plan in plans.values()):
+        return plans
+    return {name: {key: parsed(key, each) for key, each in plan.items()} for name, plan in plans.items()}
 
 
 def _comparison(stage: Stage, table: StageTable, earlier: Mapping[str, Stage]) -> Stage:

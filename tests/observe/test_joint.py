@@ -70,8 +70,11 @@ def test_a_row_counts_once(family, table, expected):
 @pytest.mark.parametrize("concentration", [None, 8.0])
 def test_a_forecast_splits_the_sample_that_it_is_given(concentration):
     problem = sequenced(je.Multinomial(NEW, concentration=concentration))
-    draws = je.forecast(problem, 7, inputs={"seq_total": 40}).draws["seq"][:, 0]
+    predicted = je.forecast(problem, 7, inputs={"seq_total": 40})
+    draws = predicted.draws["seq"][:, 0]
     assert (draws.sum("strain") == 40).all()
+    with pytest.raises(je.InputError, match="add up to 50"):
+        predicted.score({"seq": TABLE[2:].set_axis([28])})
     for share, counts in zip(SHARES, draws.T, strict=True):
         exact = stats.betabinom(40, 8 * share, 8 * (1 - share)) if concentration else stats.binom(40, share)
         assert_follows(counts, exact)

@@ -93,3 +93,24 @@ def test_draws_that_run_out_of_events_go_again():
     )
     assert predicted.draws.sizes["draw"] == 1000
     assert predicted.checks["valid_draws"].passed
+
+
+class Squared(Arrivals):
+    root: je.Real = 1.0
+
+    def flows(self, t, x):
+        return {"infection": je.Flow(None, "I", (self.root**2 + 3) ** 2)}
+
+
+def test_a_maximum_that_the_fit_missed_has_its_share():
+    problem = arrivals(model=Squared(), data=arrivals().data * 10, estimate={"root": dist.Normal(0, 5)})
+    fit = je.mle(problem, starts=1)
+    assert (je.forecast(fit, 1).tree["params"]["root"] > 0).mean() == pytest.approx(0.5, abs=0.1)
+
+
+def test_priors_that_overrule_the_data_are_named():
+    assert (
+        not je.forecast(je.mle(arrivals(estimate={"rate": dist.Uniform(30, 40)}), starts=1), 1)
+        .checks["priors_agree"]
+        .passed
+    )

@@ -158,3 +158,10 @@ def test_a_plans_brief_event_is_not_stepped_over(process):
     plans = {"crowd": je.Scenario(scale={"rate": Festival()})}
     result = je.scenarios(arrivals(process=process, estimate=[]), plans, horizon=4, draws=125)
     np.testing.assert_allclose(result.outcomes["cases"].mean("draw"), [40, 140], atol=4 * (140 / 125) ** 0.5)
+
+
+def test_the_horizon_is_kept_whatever_the_rows_and_a_forcing_can_be_changed():
+    problem = arrivals(model=Arrivals(je.ChangePoints([7], [10.0, 20.0])), estimate=[])
+    plans = {"halve": je.Scenario(scale={"rate": 0.5}), "set": je.Scenario(values={"rate": 4})}
+    np.testing.assert_allclose(je.scenarios(problem, plans, 1.5, draws=2).outcomes["cases"][0], [20, 10, 6], rtol=1e-6)
+    np.testing.assert_allclose(je.scenarios(problem, plans, 0.5, draws=2).outcomes["cases"][0], [5, 2.5, 2], rtol=1e-6)

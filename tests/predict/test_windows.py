@@ -81,6 +81,14 @@ def test_later_data_with_an_absent_row_are_not_scored_as_merged(month):
     assert_same_window(je.forecast(stated, 28, draws=2).score(absent), [35, 49, 56], [28, 42, 49])
 
 
+def test_a_mondays_count_is_scored_over_its_weekend():
+    days = np.array([day for day in range(1, 34) if day % 7 < 5])
+    table = truth(days)
+    problem = steady(WEEKS).replace(data=table.loc[:25])
+    for predicted in (je.forecast(problem, 7, draws=2), je.forecast(problem, times=days[days > 25], draws=2)):
+        assert_same_window(predicted.score(table.loc[28:29]), [28, 29], [25, 28])
+
+
 def test_a_weekly_column_of_a_daily_table_stays_weekly():
     table = truth(range(7, 57, 7)).reindex(range(1, 57)).assign(daily=DAILY)
     observe = {name: je.Poisson(je.Incidence("infection")) for name in table}

@@ -109,3 +109,19 @@ def test_a_delay_reaches_across_absent_rows_and_a_late_start():
     late = ABSENT.iloc[2:]
     assert_windows(problem_of(late, window=7, delay=[0.5, 0.3, 0.2]), 7)
     assert_windows(problem_of(beside_daily(late), delay=[0.5, 0.3, 0.2]), 7)
+
+
+def test_a_first_count_that_is_a_total_is_not_taken_for_a_week():
+    totals = merged(WEEKS[3:]).cumsum()
+    assert_windows(problem_of(je.cumulative_to_incidence(totals)), [28] + [7] * 8)
+    assert_windows(problem_of(je.cumulative_to_incidence(totals).iloc[1:]), 7)
+    with pytest.raises(je.InputError, match="may be a total"):
+        problem_of(merged(WEEKS[3:]))
+
+
+def test_months_that_differ_refuse_a_continuous_delay_and_may_be_dated_the_thirtieth():
+    dates = pd.to_datetime(["2022-12-30", "2023-01-30", "2023-02-28", "2023-03-30"])
+    monthly = counts(dates[1:], [31, 29, 30])
+    assert_windows(problem_of(monthly, "2022-06-01", window="month"), [31, 29, 30])
+    with pytest.raises(je.InputError, match="as calendar months do"):
+        problem_of(monthly, "2022-12-30", delay=je.GammaDelay(5, 2))

@@ -11,15 +11,23 @@ import xarray as xr
 
 from jaxepi.aliases import Data, Time, Vector
 from jaxepi.errors import InputError, warn
-from jaxepi.observe.projections import checked_window
+from jaxepi.observe.projections import PREVIOUS, checked_window
 from jaxepi.problem.columns import joined
+from jaxepi.problem.measures import GIVEN_TOTAL
 from jaxepi.problem.problem import Problem
 from jaxepi.problem.windows import shared_rows
 from jaxepi.results import layout, plots
 from jaxepi.results.base import Result
 from jaxepi.results.forecasts import hub
 from jaxepi.results.forecasts.scores import HUB_QUANTILES, scores
-from jaxepi.results.forecasts.windows import Paired, paired, starts_in, window_groups
+from jaxepi.results.forecasts.windows import (
+    Paired,
+    paired,
+    require_same_totals,
+    starts_in,
+    window_groups,
+    with_first_start,
+)
 from jaxepi.results.tables import by_element, time_text, write_csv
 
 if TYPE_CHECKING:
@@ -140,7 +148,12 @@ class Forecast(Result):
             if since is not None and starts is None:
                 stated = checked_window(window) or self._facts.get("windows", {}).get(stream)
                 starts = starts_in(later, name, stated, is_shared, self._facts.get("time_unit", "day"))
+                if stated in (None, PREVIOUS):
+                    starts = with_first_start(starts, since, self.origin)
             pairs[name] = paired(draws, since, later, starts)
+        for stream, measure in self._facts.get("measures", {}).items():
+            if measure.endswith(GIVEN_TOTAL):
+                require_same_totals(stream, [each for name, each in pairs.items() if name.startswith(f"{stream}[")])
         return pairs
 
     def to_hubverse(
@@ -175,13 +188,15 @@ class Forecast(Result):
                 note.write_text(f"{self.checks.failed}\n", encoding="utf-8")
         return table
 
-    def plot(self, ax: "Panels" = None, data: Data | None = None) -> "Figure":
+    def plot(
+        self, ax: "Panels" = None, data: Data | None = None, window: float | str | pd.Series | None = None
+    ) -> "Figure":
         """The recent data and the forecast's median, 50% and 95% intervals. Any later `data` are drawn as rings.
 
-        If the counts cover windows of different lengths, a bar shows each one's.
+        If the counts cover windows of different lengths, a bar shows each one's. `window` is as for `score`.
         """
         elements = dict(list(self._targets().items())[: plots.MOST_PANELS])
-        later = {} if data is None else self._paired(data, None, elements)
+        later = {} if data is None else self._paired(data, window, elements)
         figure, axes = plots.panels(len(elements), ax)
         for (name, (draws, past, _, since)), each in zip(elements.items(), axes, strict=True):
             times = draws.indexes["time"]

@@ -48,6 +48,18 @@ def starts_in(series: pd.Series, name: str, window: Window, is_shared: np.ndarra
     return pd.Series(clock.to_labels(starts), series.index[kept])
 
 
+def with_first_start(starts: pd.Series, since: pd.Series, origin: object) -> pd.Series:
+    """Later data do not show their first window. It is like the forecast's or, after uneven rows, opens at the last."""
+    past = since[since.index <= origin].iloc[1:][-15:]
+    lengths = past.index - pd.Index(past)
+    first = starts.index[0]
+    if len(past) and first > past.index[-1] and (lengths > 1.5 * lengths.min()).sum() > 1:
+        opens = past.index[-1] if first - past.index[-1] <= lengths.max() else None
+    else:
+        opens = since.get(first) if pd.isna(starts.iloc[0]) else starts.iloc[0]
+    return starts.mask(starts.index == first, opens)
+
+
 class Paired(NamedTuple):
     """Draws and data that cover the same intervals.
 
@@ -94,7 +106,7 @@ def paired(draws: xr.DataArray, since: pd.Series | None, data: pd.Series, starts
     known = since.index.union(pd.Index(since.unique()))
     counts = data[starts.index].to_numpy(float)
     ends = _snapped(starts.index, known)
-    begins = pd.Index(pd.Series(_snapped(pd.Index(starts), known), ends).fillna(since))
+    begins = _snapped(pd.Index(starts), known)
     opens = pd.Index(since[times])
     edges = times.union(opens).intersection(ends.union(begins)).unique().sort_values()
     found = []
@@ -108,6 +120,17 @@ def paired(draws: xr.DataArray, since: pd.Series | None, data: pd.Series, starts
     observed = pd.Series(totals, pd.Index(rights, times.dtype, name="time"), float)
     unmatched = list(ends[ends.isin(times) & ~np.isnan(counts) & ~is_used])
     return Paired(np.reshape(columns, (-1, len(values))).T, observed, pd.Index(lefts, times.dtype), unmatched)
+
+
+def require_same_totals(stream: str, strata: Sequence[Paired]) -> None:
+    """Refuse to score the split of one sample on that of a sample of another size."""
+    forecast = pd.DataFrame([pd.Series(each.draws[0], each.observed.index) for each in strata]).sum()
+    observed = pd.DataFrame([each.observed for each in strata]).sum()
+    if (wrong := observed.index[~np.isclose(forecast, observed)]).size:
+        raise InputError(
+            f"The data for {stream!r} add up to {observed[wrong[0]]:g} at {time_text(wrong[0])}, and the forecast is "
+            f"for {forecast[wrong[0]]:g}. Give every stratum, and forecast with the data's own totals as `inputs`."
+        )
 
 
 def _tiling(starts: pd.Index, ends: pd.Index, start: object, end: object) -> np.ndarray:
