@@ -69,6 +69,7 @@ def _log_densities(space: StateSpace, name: str, params: Params, seen: Seen) -> 
     def in_row(row: Array, time: Array, seen: Array, datum: Array) -> tuple[Array, Array]:
         none, one = (stream.mean(time, jnp.full_like(seen, people)) for people in (0, 1))
         implied = jnp.maximum((datum - none) / (one - none), 1e-9)
-        return tuple(jax.vmap(lambda each: stream.log_densities(row, time, each))(jnp.stack([seen, implied])))
+        both = jax.vmap(lambda each: stream.log_densities(row, time, each))(jnp.stack([seen, implied]))
+        return both[0], both[1]
 
     return jax.vmap(in_row)(jnp.arange(len(space.grid)), space.grid.times, seen[name], stream.values)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.aliases import AnyArray
 from jaxepi.engine.delays import delay_checks
 from jaxepi.engine.squares import SquaredErrors
 from jaxepi.errors import InputError
@@ -155,7 +156,7 @@ def _log_densities(space: StateSpace, params: Params, seen: Seen) -> Seen:
 
 
 @compiled
-def _tails(space: StateSpace, name: str, params: Params, seen: Seen, rows: Array, seed: Seed) -> tuple[Array, ...]:
+def _tails(space: StateSpace, name: str, params: Params, seen: Seen, rows: AnyArray, seed: Seed) -> tuple[Array, ...]:
     """For each datum in some rows: where the tail of new data's surprise begins, that tail's scale, and their mean."""
     space = space.with_params(params)
 

@@ -79,7 +79,7 @@ class Effort(NamedTuple):
     """How hard to try.
 
     Attributes:
-        count: The number of particles.
+        size: The number of particles.
         enough: The share of them that must be effective.
         aim: The share to go on to, once they have to be moved.
         sweeps: The most moves of each.
@@ -87,7 +87,7 @@ class Effort(NamedTuple):
             keeps its tails, which one that must spread along it does not find.
     """
 
-    count: int
+    size: int
     enough: float
     aim: float
     sweeps: int

@@ -59,7 +59,7 @@ def least_squares(
         problem = problem.replace(estimate=[name for name in problem.transform.names if name not in noise])
     problem.require_estimates("least_squares")
     weights = _checked(problem, {} if weights is None else weights)
-    count = sum(np.count_nonzero(~np.isnan(each.values)) for each in problem.schedules.values())
+    count = sum(int(np.isfinite(each.values).sum()) for each in problem.schedules.values())
     if count <= problem.transform.size:
         raise InputError(f"Least squares needs more than {count} data for {problem.transform.size} parameters.")
 

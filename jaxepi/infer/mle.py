@@ -159,7 +159,7 @@ def _finished(
     surface: Surface, optima: list[Optimum], best: Optimum, shape: Curvature, iterations: int
 ) -> list[Optimum]:
     """If the polish left the climbs behind, the highest two go on as it did, to show whether they share its summit."""
-    order = np.argsort([-each.value for each in optima])[:2]
+    order = np.argsort([-each.value for each in optima])[:2].tolist()
     short = [at for at in order if best.value - optima[at].value >= _SAME_OPTIMUM]
     further = {at: maximise(surface, optima[at].position, shape.root, iterations) for at in short}
     return [further[at]._replace(failures=each.failures) if at in further else each for at, each in enumerate(optima)]

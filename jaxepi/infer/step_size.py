@@ -19,7 +19,7 @@ from jaxepi.results.records.provenance import provenance
 
 
 def check_step_size(
-    fit: Fit | Posterior, *, particles: int = 2000, replicates: int = 10, seed: SeedLike = 0
+    fit: Fit | Posterior | Problem, *, particles: int = 2000, replicates: int = 10, seed: SeedLike = 0
 ) -> StepSizes:
     """Filter at dt, dt/2 and dt/4, and fail if the log-likelihood drifts by more than three standard errors.
 

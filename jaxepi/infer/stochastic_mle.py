@@ -1,5 +1,6 @@
 """`mle` for a stochastic process: the moment filter's maximum, corrected by particle filters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -148,7 +149,9 @@ def _is_trusted(surrogate: Surrogate, course: Course) -> bool:
     if course.shortfall >= 4 * search.SETTLED * len(places) or max(each.lost for each in places) > _MOST_LOST:
         return False
     parts = surrogate.parts(course.positions[-1])
-    return _passes(lambda: [check_gradient(place.corrected, own, place.transform) for place, own in parts])
+    return all(
+        _passes(functools.partial(check_gradient, place.corrected, own, place.transform)) for place, own in parts
+    )
 
 
 def _passes(check: Callable[[], object]) -> bool:

@@ -44,10 +44,11 @@ class Multinomial(Observation):
     def __check_init__(self) -> None:
         if isinstance(self.projection, Projection) and not self.projection.selection.by:
             raise InputError("A Multinomial splits a sample between strata. Name their axis, with `by=`.")
+        if self.concentration is None:
+            return
         if isinstance(self.concentration, str) or np.ndim(self.concentration):
             raise InputError("Multinomial's `concentration` must be one number.")
-        if self.concentration is not None:
-            require_above_zero("Multinomial's `concentration`", self.concentration)
+        require_above_zero("Multinomial's `concentration`", self.concentration)
 
     def distribution(self, mean: Array) -> dist.Distribution:
         """Multinomial, or Dirichlet-multinomial, with shares in proportion to these means."""

@@ -73,7 +73,7 @@ class StateFilters:
 
             runs = in_parallel(one, range(len(params)))
         logliks = np.array([loglik for loglik, _ in runs])
-        self._has_explained |= np.isfinite(logliks).any()
+        self._has_explained |= bool(np.isfinite(logliks).any())
         if not self._has_explained:
             require_explained(
                 self.problem, run_filters(self.problem, {}, self.particles, 2, as_seed(int(seeds[0] >> 2))), {}

@@ -1,12 +1,14 @@
 """Draws for a prediction from a point estimate: in proportion to the likelihood, times the priors or a vague one."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
 from jax import Array, lax
 from scipy.stats import chi2
 
+from jaxepi.aliases import AnyArray
 from jaxepi.engine.importance import adapt_normal, resampled
 from jaxepi.engine.objective import Objective, Surface, constrain, starting_position, surface_of
 from jaxepi.engine.optimise import curvature, scale_of
@@ -22,14 +24,15 @@ from jaxepi.predict.vague import Vague
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.parameters import Prior, Transform
 from jaxepi.problem.problem import Problem
+from jaxepi.results.base import Start
 from jaxepi.results.checks import Check
 from jaxepi.results.fits.fit import Fit
 from jaxepi.runtime import compiled
 
 # The dearer a likelihood, the fewer evaluations. A filter's noise alone leaves few draws effective.
-_BY_SOLVES = Effort(count=2000, enough=0.6, aim=0.8, sweeps=100, widening=4)
-_BY_MOMENTS = Effort(count=500, enough=0.5, aim=0.5, sweeps=24, widening=2)
-_BY_FILTERS = Effort(count=FILTERS, enough=0.25, aim=0.25, sweeps=16, widening=1.25)
+_BY_SOLVES = Effort(size=2000, enough=0.6, aim=0.8, sweeps=100, widening=4)
+_BY_MOMENTS = Effort(size=500, enough=0.5, aim=0.5, sweeps=24, widening=2)
+_BY_FILTERS = Effort(size=FILTERS, enough=0.25, aim=0.25, sweeps=16, widening=1.25)
 _CONFLICT = 1e-3
 _FIRST_STEP = 0.05  # in units of `scale_of`
 
@@ -45,9 +48,12 @@ def around_fit(fit: Fit, problem: Problem | Panel, count: int, generator: np.ran
     if not problem.is_approximate:  # whose climbs are dear
         proposal = covering_rivals(proposal, problem.transform, prior, surface, generator)
     effort = _BY_MOMENTS if problem.is_approximate else _BY_SOLVES
-    draws, logliks = _drawn(
-        lambda at: (in_batches(kernel, len(at), at),) * 2, prior, proposal, count, generator, effort
-    )
+
+    def log_likelihoods(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logliks = in_batches(kernel, len(positions), positions)
+        return logliks, logliks
+
+    draws, logliks = _drawn(log_likelihoods, prior, proposal, count, generator, effort)
     drop = surface(top)[0] - float(logliks.max())
     if problem.has_priors and chi2.sf(2 * drop, top.size) < _CONFLICT:
         detail = f"Under the priors, even the likeliest draw lies {drop:.3g} below the fit's log-likelihood."
@@ -66,12 +72,14 @@ def around_stochastic_fit(peak: Parabola | None, problem: Problem, filters: Stat
     if peak is not None:
         prior = _prior(problem, peak, lambda: Surrogate.of(problem).surface)
     else:
-        top = starting_position(problem, transform, problem)
+        top = starting_position(problem, transform, cast(Start, problem))
         bound = Vague(transform, top)
         first = np.diag(_FIRST_STEP * scale_of(top))
-        peak = Parabola(
-            *adapt_normal(lambda at: filtered(transform, at)[0] + _log_priors(bound, at), top, first, filters.generator)
-        )
+
+        def log_density(positions: np.ndarray) -> np.ndarray:
+            return filtered(transform, positions)[0] + np.asarray(_log_priors(bound, positions))
+
+        peak = Parabola(*adapt_normal(log_density, top, first, filters.generator))
         prior = problem.prior if problem.has_priors else bound
     proposal = laplace(transform, prior, peak.surface, peak.summit)
     draws, kept = _drawn(
@@ -88,9 +96,8 @@ def from_peak(peak: Parabola, panel: Panel, count: int, generator: np.random.Gen
         whitened = np.linalg.solve(peak.root, (carried(prior.transform, panel.transform, positions) - peak.summit).T)
         return -(whitened**2).sum(0) / 2, positions
 
-    return _drawn(log_likelihoods, prior, laplace(panel.transform, prior, peak.surface, peak.summit), count, generator)[
-        0
-    ]
+    proposal = laplace(panel.transform, prior, peak.surface, peak.summit)
+    return _drawn(log_likelihoods, prior, proposal, count, generator)[0]
 
 
 def peak_of(fit: Fit, place: int | None = None) -> Parabola | None:
@@ -135,11 +142,11 @@ def _drawn(
     sample = sample_around(log_density, proposal, effort, generator)
     if not sample.weights.any():
         raise ComputationError("No parameters near the fit explain the data. Use `parameter_uncertainty=False`.")
-    wanted = effort.enough * effort.count
+    wanted = effort.enough * effort.size
     check = Check(
         "parameter_uncertainty",
         sample.effective >= wanted,
-        f"{sample.effective:.0f} of {effort.count} parameter draws are effective (wanted {wanted:.0f}).",
+        f"{sample.effective:.0f} of {effort.size} parameter draws are effective (wanted {wanted:.0f}).",
         f"The intervals are rough: predict from `{'pmmh' if effort is _BY_FILTERS else 'nuts'}` instead.",
     )
     chosen = resampled(sample.weights, count, generator)
@@ -148,7 +155,7 @@ def _drawn(
 
 
 @compiled
-def _log_priors(prior: Prior | Vague, positions: Array) -> Array:
+def _log_priors(prior: Prior | Vague, positions: AnyArray) -> Array:
     return jax.vmap(prior.log_density)(positions)
 
 

@@ -7,7 +7,6 @@ from typing import Self, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
@@ -103,7 +102,7 @@ class Ramp(Parameterised):
     def of(cls, name: str, is_factor: bool, plan: int, forcing: Forcing, start: float, t0: float) -> Self:
         """For a plan that takes hold at `start`, in a run from `t0`."""
         if any(each.covers()[0] > t0 for each in forcings([forcing]).values()):
-            forcing = _Onwards(np.array(start), *jax.tree.flatten(forcing))
+            forcing = _Onwards(jnp.asarray(start), *jax.tree.flatten(forcing))
         return cls(name, is_factor, plan, forcing)
 
     def applied(self, model: Model) -> Model:

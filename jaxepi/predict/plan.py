@@ -128,7 +128,7 @@ class Plan(NamedTuple):
         return cls(start, changes, ramps, pulses, trigger, float(min(beginnings)) if beginnings else None)
 
 
-def _laid_out(place: str, change: Numbers, shape: tuple[int, ...]) -> np.ndarray:
+def _laid_out(place: str, change: PyTree, shape: tuple[int, ...]) -> np.ndarray:
     require_one_fit(place, np.shape(change), shape, f"its shape {shape}")
     try:
         return np.broadcast_to(np.asarray(change, float), shape)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxepi.aliases import AnyArray
 from jaxepi.engine.draws import prior_positions
 from jaxepi.engine.objective import Surface
 from jaxepi.engine.optimise import curvature, maximise, scale_of
@@ -72,7 +73,7 @@ def _posterior(transform: Transform, prior: Prior | Vague, likelihood: Surface) 
 
 
 @compiled
-def carried(source: Transform, target: Transform, positions: Array) -> Array:
+def carried(source: Transform, target: Transform, positions: AnyArray) -> Array:
     """Positions in other coordinates."""
     return jax.vmap(lambda each: target.unconstrain(source.constrain(each)))(positions)
 

@@ -110,7 +110,7 @@ def draws_of(
         draws = in_place(from_peak(cast(Parabola, peak_of(source)), fitted, count, generator))
     elif vary and isinstance(source, Fit):
         draws = around_stochastic_fit(peak_of(source, index), problem, filters(), count)
-    elif vary and from_priors and source is fitted and fitted.has_priors and fitted.transform.names:
+    elif vary and from_priors and not isinstance(source, Result) and fitted.has_priors and fitted.transform.names:
         draws = in_place(Draws(prior_params(fitted.prior, count, fold(seed, 1)), None, []))
     else:
         draws = Draws({}, None, [])

@@ -116,7 +116,7 @@ def with_jumps(process: Process, model: Model, structure: Structure, start: floa
     inner = process.process if isinstance(process, Moments) else process
     if not structure.has_jumps or isinstance(inner, Markov | ODE):
         return process
-    if isinstance(inner, Leaping) and np.isclose(inner.dt, model.native_step or 0.0, rtol=0.01, atol=0):
+    if isinstance(inner, Leaping) and np.isclose(inner.dt or np.nan, model.native_step or 0.0, rtol=0.01, atol=0):
         return process
     if isinstance(inner, SteppedProcess):
         jumps = Jumps.for_steps(model, start, end, float(inner.dt))

@@ -256,12 +256,14 @@ def test_fits_that_cannot_be_compared(fit, null, squares):
 
 
 @pytest.mark.validation
-def test_a_null_on_an_edge_is_flagged(school):
+def test_a_null_on_an_edge_gets_the_mixtures_p_value(school):
     wider = je.mle(
         boarding_school_poisson(estimate=["beta", "gamma", "initial_immune"]).with_params({"initial_immune": 0.1})
     )
     for alternative in (wider, je.mle(boarding_school())):
-        assert not je.likelihood_ratio_test(school, alternative).checks["interior"].passed
+        test = je.likelihood_ratio_test(school, alternative)
+        assert test.facts["on_edge"]
+        assert test.p_value == (pytest.approx(stats.norm.sf(np.sqrt(test.statistic))) if test.statistic else 1)
 
 
 def test_every_result_is_stored_whole_and_draws(fit, null, squares, tmp_path):

@@ -33,6 +33,7 @@ def test_the_niamey_study_gives_the_reference_likelihoods(tmp_path):
     data_folder()
     run_study(load_study(NIAMEY), tmp_path, lambda *_: None)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["passed"]
+    assert not summary["passed"]  # the counts vary far more than Poisson's
+    assert not je.load(tmp_path / "fit.nc").checks["outliers"].passed
     assert summary["stages"]["reporting_test"]["statistic"] == pytest.approx(2 * (1903.0608 - 561.1059), abs=1e-2)
     assert "95% bootstrap" in (tmp_path / "report.html").read_text()

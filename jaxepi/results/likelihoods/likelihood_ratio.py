@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy.stats import chi2
 
 from jaxepi.results import plots
@@ -16,12 +15,12 @@ if TYPE_CHECKING:
     from jaxepi.results.plots import Panels
 
 
-def tail_chance(statistic: ArrayLike, degrees: int, on_edge: bool) -> np.ndarray:
+def tail_chance(statistic: float | np.ndarray, degrees: int, on_edge: bool) -> np.ndarray:
     """The chance of at least this statistic under a χ², or under its even mixture with the one below."""
     chance = chi2.sf(statistic, degrees)
     if not on_edge:
         return chance
-    return (chance + (chi2.sf(statistic, degrees - 1) if degrees > 1 else np.less_equal(statistic, 0))) / 2
+    return (chance + (chi2.sf(statistic, degrees - 1) if degrees > 1 else statistic <= 0)) / 2
 
 
 class LikelihoodRatio(Result):
