@@ -59,7 +59,9 @@ class Future:
 
         if isinstance(problem.observe, Events):
             rows = np.append(origin, np.linspace(origin, end, _EVENT_ROWS + 1)[1:] if wanted is None else wanted)
-            observe = {name: Binomial(Incidence(name, window=PREVIOUS)) for name in problem.structure.counted}
+            observe = {
+                name: Binomial(Incidence(name, since=problem.t0, window=PREVIOUS)) for name in problem.structure.counted
+            }
             data = pd.DataFrame(np.nan, pd.Index(clock.to_labels(rows), name="time"), list(observe))
             longer = problem.replace(data=data, observe=observe)
         else:

@@ -8,7 +8,7 @@ from jaxepi.data.clock import SAME_ROW, Clock
 from jaxepi.errors import InputError
 from jaxepi.model.axes import shape_of
 from jaxepi.observe.families import BetaBinomial, Binomial, Observation
-from jaxepi.observe.projections import Incidence, Projection
+from jaxepi.observe.projections import PREVIOUS, Incidence, Projection
 from jaxepi.problem.columns import by_stratum
 from jaxepi.problem.schedule import Schedule, spacing_of
 from jaxepi.problem.spacing import UNEVEN
@@ -111,7 +111,7 @@ def _first_start(
                 "time it counts over. Say when its window opens, with `Incidence(..., since=...)`."
             )
         return t0
-    if projection.window is None:
+    if projection.window in (None, PREVIOUS):
         return starts[0] if starts[0] - t0 > UNEVEN * length else t0
     if starts[0] < t0:
         raise InputError(

@@ -118,7 +118,7 @@ class Counts:
         return Windows(kept, starts[kept])
 
     def _to_previous(self, kept: np.ndarray) -> Windows:
-        return Windows(kept, np.append(np.nan, self.times[kept][:-1]))
+        return Windows(kept, np.append(self._like_the_rest(self.times[kept]), self.times[kept][:-1]))
 
     def _inferred(self, earliest: float, since: float | None) -> Windows:
         present = self.present
@@ -132,14 +132,13 @@ class Counts:
                 raise self._ambiguous(unexplained, "comes after a missing row that is off its spacing", usual)
             if is_cut.any():
                 return self._in_finer_table(Spacing.near(usual, dated, self.clock), earliest, since)
-        elif is_padding.any() and not (present[1:] & present[:-1]).any():
+        elif is_padding.any() and present.mean() <= 0.5 and not (present[1:] & present[:-1]).any():
             if dated.size == 1 and since is not None:
                 return self._to_previous(present)
             raise self._ambiguous(self.times[is_padding], "shares a table with a column that has more rows", usual)
         windows = self.windows(PREVIOUS, earliest, since)
         self._check_missing_rows(windows)
         self._check_long_gaps(windows)
-        windows = windows._replace(starts=np.append(self._like_the_rest(self.times[windows.kept]), windows.starts[1:]))
         if since is None:
             self._check_first_count(windows, earliest)
         return windows
@@ -193,7 +192,7 @@ class Counts:
     def _check_long_gaps(self, windows: Windows) -> None:
         """Rows may be absent from a long gap, or their counts merged. Only the counts can tell which."""
         times, present = self.times[windows.kept], self.present[windows.kept]
-        gaps = times - windows.starts
+        gaps = np.diff(times, prepend=np.nan)
         usual = commonest_gap(times)
         typical = usual or (float(np.nanquantile(gaps, 0.25, method="lower")) if gaps.size > 1 else np.inf)
         is_long = present & (gaps > _LONG * typical)
