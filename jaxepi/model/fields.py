@@ -158,6 +158,15 @@ def require_above_zero(place: str, value: PyTree) -> None:
         raise InputError(f"{place} must be above 0, not {value}.")
 
 
+def require_model_time(place: str, value: PyTree) -> None:
+    """Refuse dates, and whatever else is no number, where times are wanted."""
+    if not (isinstance(value, Forcing) or is_traced(value)) and np.asarray(value).dtype.kind not in "iuf":
+        raise InputError(
+            f"{place} must be in model time, not {value!r}. For a date, give the time since the date of model time 0, "
+            "in the unit of the model's rates."
+        )
+
+
 def check_value(place: str, value: PyTree, support: Support) -> None:
     """Refuse a concrete value outside its support."""
     if isinstance(value, Forcing):

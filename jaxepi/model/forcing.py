@@ -12,7 +12,16 @@ from jax.typing import ArrayLike
 
 from jaxepi.aliases import Numbers, Vector
 from jaxepi.errors import InputError, require_between
-from jaxepi.model.fields import Forcing, Positive, Probability, Real, forcings, is_traced, require_above_zero
+from jaxepi.model.fields import (
+    Forcing,
+    Positive,
+    Probability,
+    Real,
+    forcings,
+    is_traced,
+    require_above_zero,
+    require_model_time,
+)
 from jaxepi.model.labels import is_labelled, laid_along
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -28,6 +37,7 @@ class Sinusoid(Forcing):
 
     def __check_init__(self) -> None:
         require_above_zero("Sinusoid's `period`", self.period)
+        require_model_time("Sinusoid's `peak`", self.peak)
 
     def __call__(self, t: ArrayLike) -> Array:
         """The value at time `t`."""
@@ -124,6 +134,7 @@ class ChangePoints(Forcing):
     _series_fields = ("times", "values")
 
     def __check_init__(self) -> None:
+        require_model_time("The `times` of ChangePoints", self.times)
         if np.ndim(self.times) > 1 or np.shape(self.values)[:1] != (np.size(self.times) + 1,):
             raise InputError(
                 "ChangePoints needs one more value than it has times, not times of shape "

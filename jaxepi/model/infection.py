@@ -29,6 +29,7 @@ class Infection:
         infections: The flows that infect people who were not infected.
         births: The flows by which the infected may add infected newcomers.
         reinfections: The flows between infected compartments whose rates read the infected.
+        bearing: The flows whose rates may bear on the spread of infection in continuous time.
         leads_to: Each compartment that may be infected, with those that its people can reach, itself included.
         is_stated: Whether the model says that all of those are infected. If not, the slopes decide.
         homes: For each compartment of people, the susceptible compartment of its population.
@@ -39,6 +40,7 @@ class Infection:
     infections: tuple[str, ...]
     births: tuple[str, ...]
     reinfections: tuple[str, ...]
+    bearing: tuple[str, ...]
     leads_to: dict[str, tuple[str, ...]]
     is_stated: bool
     homes: dict[str, str]
@@ -133,6 +135,11 @@ def _trace(model: Model, t: Array) -> Infection:
             name
             for name, flow in joining.items()
             if {flow.source, flow.target} <= {*(stated or ())} and reads(name, candidates)
+        ),
+        tuple(
+            name
+            for name, flow in flows.items()
+            if name in infections or flow.source in carriers or (name in entries and flow.target in candidates)
         ),
         {name: tuple(each for each in candidates if each in _reach([name], onward)) for name in candidates},
         stated is not None,

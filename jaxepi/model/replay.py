@@ -26,11 +26,16 @@ Rule: TypeAlias = Callable[[JaxprEqn, list[Operand]], Sequence[Operand]]
 
 
 def replay(
-    function: Callable[[Compartments], PyTree], state: dict[str, Tracked], rule: Rule, whole: str = ""
+    function: Callable[[Compartments], PyTree],
+    state: dict[str, Tracked],
+    rule: Rule,
+    whole: str = "",
+    pruned: bool = False,
 ) -> PyTree:
     """`function(state)`, with its Tracked outputs left as they are.
 
-    The rule sees inside the functions that it calls, except those that are named `whole`.
+    The rule sees inside the functions that it calls, except those that are named `whole`. If `pruned`, it sees
+    only the operations that lead to an output.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)({name: each.value for name, each in state.items()})
 
@@ -42,7 +47,7 @@ def replay(
         def read(variable: Var | Literal) -> Operand:
             return variable.val if isinstance(variable, Literal) else known[variable]
 
-        for equation in jaxpr.eqns:
+        for equation in _needed(jaxpr) if pruned else jaxpr.eqns:
             given = [read(each) for each in equation.invars]
             results: Sequence[Operand]
             if not any(isinstance(each, Tracked) for each in given):
@@ -55,6 +60,16 @@ def replay(
         return [read(each) for each in jaxpr.outvars]
 
     return jax.tree.unflatten(jax.tree.structure(shapes), run(traced, [state[name] for name in sorted(state)]))
+
+
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    wanted = set(map(id, jaxpr.outvars))
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if not wanted.isdisjoint(map(id, equation.outvars)):
+            kept.append(equation)
+            wanted.update(map(id, equation.invars))
+    return kept[::-1]
 
 
 def applied(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Array]:

@@ -3,7 +3,7 @@
 See Diekmann, Heesterbeek & Metz (1990) and van den Driessche & Watmough (2002).
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxepi.errors import ComputationError, InputError, unknown_name
 from jaxepi.model.axes import names_of, shape_of
 from jaxepi.model.compartments import in_first_stages
-from jaxepi.model.fields import at_time, is_traced, with_fields
+from jaxepi.model.fields import at_time, is_traced, require_model_time, with_fields
 from jaxepi.model.infection import Infection, infection_of
 from jaxepi.model.labels import Side, laid_along, mismatch
 from jaxepi.model.leap import Leap, Runner
@@ -23,7 +23,7 @@ from jaxepi.model.linearised import seeded_rates
 from jaxepi.model.matching import model_in_arrays
 from jaxepi.model.model import Compartments, Counts, Flow, Model, settled
 from jaxepi.model.routes import at_risk, current_flows, total_rates, transfer
-from jaxepi.model.seasons import period_of, periodic_radius, spectral_radius
+from jaxepi.model.seasons import Cycle, period_of, periodic_radius, spectral_radius
 from jaxepi.model.start import initial_state
 from jaxepi.model.structure import structure_of
 from jaxepi.model.tripping import triggers_of
@@ -53,6 +53,7 @@ def r0(model: Model, t0: float | Array = 0.0, process: Runner | None = None) -> 
     """
     model = model_in_arrays(model)
     leap = _leap_of(process, None)
+    require_model_time("`t0`", t0)
     if is_traced((model, jnp.add(t0, 0.0))):  # under `jit` even a sum of constants is traced
         return basic(model, t0, leap)
     return checked_basic(model, float(t0), leap)
@@ -122,11 +123,22 @@ def basic(model: Model, t0: ArrayLike, leap: Leap | None, by_cycle: bool = True)
     start = jnp.asarray(t0, float)
     infection = infection_of(model)
     own, state = settled(model, start, _disease_free(model, start, infection))
-    period = period_of(lambda t: current_flows(own, t, state), start) if by_cycle else None
+
+    def rates(t: Array) -> list[tuple[Array, Array | None]]:
+        flows = current_flows(own, t, state)
+        # In a step, the other exits from a compartment compete with infection.
+        contested = [] if leap is None else [flows[name].source for name in infection.infections]
+        kept = [flow for name, flow in flows.items() if name in infection.bearing or flow.source in contested]
+        return [(flow.rate, flow.noise) for flow in kept]
+
+    period = period_of(rates, start) if by_cycle else None
     if period is None:
-        return _generation(own, start, state, infection, leap).radius
-    dt = None if leap is None else jnp.asarray(leap.dt)
-    return periodic_radius(lambda t: _generation(own, t, state, infection, leap)[:2], start, period, dt)
+        return _radius(own, start, state, infection, leap)
+    cycle = Cycle.of(rates, start, period, None if leap is None else jnp.asarray(leap.dt))
+    # Those who are infectious in any season are infected in all of them, and go on recovering.
+    infected = _infected_by(cycle.means(lambda t: _infectivity(own, t, state, infection)), infection)
+    gains, losses = cycle.means(lambda t: _generation(own, t, state, infection, infected, leap))
+    return periodic_radius(gains, losses + _dead_ends(gains, losses, leap), cycle)
 
 
 def effective(model: Model, times: ArrayLike, states: Compartments, leap: Leap | None) -> Array:
@@ -135,7 +147,7 @@ def effective(model: Model, times: ArrayLike, states: Compartments, leap: Leap |
 
     def at(row: tuple[Array, Compartments]) -> Array:
         own, people = settled(model, *row)
-        return _generation(own, row[0], people, infection, leap).radius
+        return _radius(own, row[0], people, infection, leap)
 
     return lax.map(at, (times, states))
 
@@ -151,7 +163,8 @@ def infected_compartments(model: Model, t0: float) -> list[str]:
 @compiled
 def _infected(model: Model, t0: Any) -> dict[str, ArrayLike]:
     _, people = settled(model, t0, initial_state(model, t0))
-    return _linearised(model, t0, jax.tree.map(jnp.ones_like, people), infection_of(model), None)[0]
+    infection = infection_of(model)
+    return _infected_by(_infectivity(model, t0, jax.tree.map(jnp.ones_like, people), infection), infection)
 
 
 _compiled_basic = compiled(basic)
@@ -202,9 +215,9 @@ def _sent_home(state: Compartments, infection: Infection) -> Compartments:
 
 
 def _linearised(
-    model: Model, t: Array, state: Compartments, infection: Infection, leap: Leap | None
-) -> tuple[dict[str, ArrayLike], tuple[Array, ...]]:
-    """Whether each compartment that may be infected is, and the slopes of the four kinds of change in them."""
+    model: Model, t: Array, state: Compartments, infection: Infection, infected: dict[str, ArrayLike], leap: Leap | None
+) -> tuple[Array, ...]:
+    """The slopes in the infected of the infections, the infected births, the reinfections and all other changes."""
     names = list(infection.leads_to)
     new = (*infection.infections, *infection.births)
     zero, unravel = ravel_pytree([jnp.zeros_like(state[name]) for name in names])
@@ -219,62 +232,70 @@ def _linearised(
         moved = transfer(jax.tree.map(jnp.zeros_like, state), kept, counts)
         return ravel_pytree([moved[name] for name in names])[0]
 
-    def slopes(infected: dict[str, ArrayLike]) -> tuple[Array, ...]:
-        """Of the infections, the infected births, the reinfections and all other changes, in the infected."""
-        cleared = state | {name: jnp.where(infected[name], 0.0, state[name]) for name in names}
-        # The part of a rate that the infected add is reinfection. Its arrivals are new, and have not just moved on.
-        without = seeded_rates(model, t, state, cleared) if arrivals else {}
-        pressure = {name: jnp.maximum(routes[name].rate - without[name], 0.0) for name in arrivals}
+    cleared = state | {name: jnp.where(infected[name], 0.0, state[name]) for name in names}
+    # The part of a rate that the infected add is reinfection. Its arrivals are new, and have not just moved on.
+    without = seeded_rates(model, t, state, cleared) if arrivals else {}
+    pressure = {name: jnp.maximum(routes[name].rate - without[name], 0.0) for name in arrivals}
 
-        def changes(seeds: Array) -> tuple[Array, ...]:
-            seeded = state | {name: cleared[name] + each for name, each in zip(names, unravel(seeds), strict=True)}
-            rates = seeded_rates(model, t, state, seeded)
-            # The infected leave at the rates per head that hold now, and infect those who really are susceptible.
-            caused = {name: rates[name] * at_risk(routes[name], state) for name in (*driven, *arrivals)}
-            speeds = total_rates(routes, seeded) | {name: caused[name] for name in driven}
-            reinfected = {name: pressure[name] * at_risk(routes[name], seeded) for name in arrivals}
-            return (
-                change({name: routes[name] for name in infection.infections}, speeds),
-                change({name: routes[name] for name in infection.births}, speeds),
-                change(arrivals, caused),
-                change({name: routes[name] for name in routes if name not in new}, speeds)
-                - change(arrivals, reinfected),
-            )
+    def changes(seeds: Array) -> tuple[Array, ...]:
+        seeded = state | {name: cleared[name] + each for name, each in zip(names, unravel(seeds), strict=True)}
+        rates = seeded_rates(model, t, state, seeded)
+        # The infected leave at the rates per head that hold now, and infect those who really are susceptible.
+        caused = {name: rates[name] * at_risk(routes[name], state) for name in (*driven, *arrivals)}
+        speeds = total_rates(routes, seeded) | {name: caused[name] for name in driven}
+        reinfected = {name: pressure[name] * at_risk(routes[name], seeded) for name in arrivals}
+        return (
+            change({name: routes[name] for name in infection.infections}, speeds),
+            change({name: routes[name] for name in infection.births}, speeds),
+            change(arrivals, caused),
+            change({name: routes[name] for name in routes if name not in new}, speeds) - change(arrivals, reinfected),
+        )
 
-        return jax.jacfwd(changes)(zero)
-
-    infected: dict[str, ArrayLike] = dict.fromkeys(names, True)
-    if not infection.is_stated:  # those who are infectious, or may become so
-        columns = unravel(jnp.abs(lax.stop_gradient(slopes(infected)[0])).sum(0))
-        infectious = {name: (each != 0).any() for name, each in zip(names, columns, strict=True)}
-        infected = {name: jnp.array([infectious[each] for each in infection.leads_to[name]]).any() for name in names}
-    return infected, slopes(infected)
+    return jax.jacfwd(changes)(zero)
 
 
-class _Generation(NamedTuple):
-    """The rates at which the infected arise, those at which they move on, and the rows that infection enters."""
-
-    gains: Array
-    losses: Array
-    rows: np.ndarray
-
-    @property
-    def radius(self) -> Array:
-        """The reproduction number. The other rows of gains × losses⁻¹ are 0, so leaving them out keeps it."""
-        gains, losses, rows = self
-        return spectral_radius(gains[rows] @ jnp.linalg.solve(losses, jnp.eye(len(losses))[:, rows]))
+def _infectivity(model: Model, t: Array, state: Compartments, infection: Infection) -> dict[str, Array]:
+    """How fast each compartment that may be infected infects others. Only whether that is 0 matters."""
+    if infection.is_stated:
+        return {name: jnp.ones(()) for name in infection.leads_to}
+    slopes = _linearised(model, t, state, infection, dict.fromkeys(infection.leads_to, True), None)[0]
+    unravel = ravel_pytree([jnp.zeros_like(state[name]) for name in infection.leads_to])[1]
+    columns = unravel(jnp.abs(lax.stop_gradient(slopes)).sum(0))
+    return {name: each.sum() for name, each in zip(infection.leads_to, columns, strict=True)}
 
 
-def _generation(model: Model, t: Array, state: Compartments, infection: Infection, leap: Leap | None) -> _Generation:
-    infected, (infections, births, reinfections, others) = _linearised(model, t, state, infection, leap)
-    names = list(infected)
-    counts = jnp.concatenate([jnp.full(state[name].size, infected[name]) for name in names])
+def _infected_by(infectivity: dict[str, Array], infection: Infection) -> dict[str, ArrayLike]:
+    """Whether the people in each compartment are ever infectious, or may become so."""
+    return {
+        name: jnp.array([(infectivity[each] != 0).any() for each in onward]).any()
+        for name, onward in infection.leads_to.items()
+    }
+
+
+def _generation(
+    model: Model, t: Array, state: Compartments, infection: Infection, infected: dict[str, ArrayLike], leap: Leap | None
+) -> tuple[Array, Array]:
+    """The rates at which the infected arise, and those at which they move on and leave."""
+    infections, births, reinfections, others = _linearised(model, t, state, infection, infected, leap)
+    counts = jnp.concatenate([jnp.full(state[name].size, infected[name]) for name in infection.leads_to])
     both = counts[:, None] & counts
-    gains = jnp.where(both, infections + births + jnp.where(reinfections > 0, reinfections, 0.0), 0.0)
-    losses = jnp.where(both, -others, 0.0)
-    # A dead end that infects nobody adds nothing, however long people stay in it.
-    losses += jnp.diag((jnp.diag(losses) == 0) & (gains == 0).all(0)) / (1.0 if leap is None else 2 * leap.dt)
+    gains = infections + births + jnp.where(reinfections > 0, reinfections, 0.0)
+    return jnp.where(both, gains, 0.0), jnp.where(both, -others, 0.0)
+
+
+def _dead_ends(gains: Array, losses: Array, leap: Leap | None) -> Array:
+    """A way out for those who in no slice leave or infect anyone. They add nothing, however long they stay."""
+    is_idle = (jnp.diagonal(losses, axis1=1, axis2=2) == 0) & (gains == 0).all(1)
+    return jnp.diag(is_idle.all(0)) / (1.0 if leap is None else 2 * leap.dt)
+
+
+def _radius(model: Model, t: Array, state: Compartments, infection: Infection, leap: Leap | None) -> Array:
+    """The reproduction number with the rates held as they are at `t`."""
+    infected = _infected_by(_infectivity(model, t, state, infection), infection)
+    gains, losses = _generation(model, t, state, infection, infected, leap)
+    losses += _dead_ends(gains[None], losses[None], leap)
     routes = current_flows(model, t, state)
     entered = {routes[name].target for name in (*infection.infections, *infection.births, *infection.reinfections)}
-    rows = np.flatnonzero(np.concatenate([np.full(state[name].size, name in entered) for name in names]))
-    return _Generation(gains, losses, rows)
+    # The rows of gains × losses⁻¹ that infection does not enter are 0, so leaving them out keeps the radius.
+    rows = np.flatnonzero(np.concatenate([np.full(state[name].size, name in entered) for name in infected]))
+    return spectral_radius(gains[rows] @ jnp.linalg.solve(losses, jnp.eye(len(losses))[:, rows]))

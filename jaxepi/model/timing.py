@@ -5,7 +5,7 @@ way, so even the briefest event leaves some mode changed for good, and a bisecti
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -98,6 +98,24 @@ def timing_of(model: Model, t0: Array | float, t: Array, with_bends: bool) -> Ti
 
 
 _TIMES = (_Source.CLOCK, _Source.LISTED, _Source.CURVE)
+
+
+def modes_of(function: Callable[[Array], PyTree], t: Array) -> Array:
+    """The modes of the operations that step in a function of time, and if there are any, of its sines and cosines."""
+    steps: list[Array] = []
+    turns: list[Array] = []
+
+    def rule(equation: JaxprEqn, given: list[Operand]) -> Sequence[Operand]:
+        inputs = list(map(value_of, given))
+        results = applied(equation, inputs)
+        if step := _step(equation, inputs, results[0]):
+            steps.append(step[1])
+        elif equation.primitive.name in ("sin", "cos") and (turn := _bend(equation.primitive.name, inputs)):
+            turns.append(turn[1])
+        return [Tracked(each) for each in results]
+
+    replay(lambda given: function(given["t"]), {"t": Tracked(t)}, rule, "searchsorted", pruned=True)
+    return jnp.nan_to_num(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, steps and steps + turns)]))
 
 
 def _is_ready(forcing: Forcing) -> bool:

@@ -35,7 +35,9 @@ def trough_of(
         return None
     try:
         infected = infected_compartments(model, times[0])
-    except InputError:  # it is not clear who is infected, so any compartment that drives a rate may be
+    except InputError:
+        infected = []
+    if not infected:  # it is not clear who is, or transmission starts later, so any that drives a rate may be
         return next(
             (found for name, found in zip(totals, own, strict=True) if found and _drives(model, name, times[0])), None
         )

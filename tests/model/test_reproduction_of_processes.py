@@ -168,3 +168,51 @@ def test_reinfection_is_a_new_infection_and_rt_is_one_at_equilibrium():
     infectious = 1 / (0.52 - 0.5 * 0.01 / (0.03 + 0.1))  # the time, with relapses
     assert je.rt(model, moment({"S": 300, "I": 100, "L": 600})).item() == pytest.approx((0.6 + 0.6) * infectious)
     assert je.rt(model, je.simulate(model, je.ODE(), [0, 2000]))[0, -1] == pytest.approx(1, rel=1e-5)
+
+
+def scheduled(beta, gamma=lambda t: 0.5, vaccination=lambda t: 0.0):
+    class Scheduled(je.Model):
+        def initial(self):
+            return {"S": 999.0, "I": 1.0, "R": 0}
+
+        def flows(self, t, x):
+            return {
+                "infection": je.Flow("S", "I", beta(t) * x["I"] / 1000),
+                "recovery": je.Flow("I", "R", gamma(t)),
+                "vaccination": je.Flow("S", "R", vaccination(t)),
+            }
+
+    return Scheduled()
+
+
+def window(t):
+    return jnp.where((t % 365 >= 100.2) & (t % 365 < 101.5), 1.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "exact"),
+    [
+        (scheduled(lambda t: 20 * window(t), lambda t: 0.05), 20 * 1.3 / 365 / 0.05),
+        long(scheduled(lambda t: np.pi * jnp.maximum(0, jnp.sin(2 * np.pi * t / 365))), 2),
+        long(scheduled(window, lambda t: 0.5 * window(t)), 2),
+        long(je.zoo.SIR(je.SchoolTerms(1.0, 1.0, [(7, 100), (115, 199)], 365), 0.5, 1000), 2),
+        long(scheduled(lambda t: 0.6 + 0.4 * jnp.cos(np.pi * jnp.clip((t - 30) / 10, 0, 1))), 2),
+        long(scheduled(lambda t: jnp.cos(jnp.minimum(t / 10, 1)) * (1 + jnp.sin(2 * np.pi * t / 365))), 2),
+        (scheduled(lambda t: 1.0, vaccination=lambda t: jnp.where((t % 30 < 3) & (t % 7 < 5), 0.01, 0)), 2),
+    ],
+)
+def test_an_sir_models_r0_is_the_ratio_of_its_mean_rates_over_their_own_cycles(model, exact):
+    assert je.r0(model) == pytest.approx(exact, rel=1e-3)
+
+
+def test_rt_is_zero_only_while_transmission_is():
+    model = scheduled(window)
+    run = je.simulate(model, je.ODE(), [100, 101, 102])
+    np.testing.assert_allclose(je.rt(model, run)[0], run["S"][0] / 500 * [0, 1, 0])
+
+
+def test_dates_are_refused_where_model_time_is_wanted():
+    with pytest.raises(je.InputError, match="`t0` must be in model time"):
+        je.r0(SIR, t0="2024-01-01")
+    with pytest.raises(je.InputError, match="ChangePoints must be in model time"):
+        je.ChangePoints(["2024-01-05"], [1.5, 1])
