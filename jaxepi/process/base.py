@@ -12,8 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxepi.aliases import PyTree, Vector
 from jaxepi.errors import InputError
+from jaxepi.model.compartments import plan_if_needed
 from jaxepi.model.fields import Parameterised, Positive, require_above_zero
 from jaxepi.model.leap import Leap
+from jaxepi.model.markov import MarkovModel
 from jaxepi.model.model import Compartments, Counts, Model, settled
 from jaxepi.model.routes import current_flows, current_pulses, transfer
 from jaxepi.model.start import initial_state
@@ -78,8 +80,11 @@ class StochasticProcess(Process):
     def start(self, model: Model, t0: ArrayLike, seed: Seed) -> tuple[Compartments, Fault]:
         """The initial state, with people in whole numbers. The seed is that of the whole run."""
         state = initial_state(model, t0, Sampled(fold(seed, _OWN_DRAWS)))
-        _, people = settled(model, t0, state)
-        rounded = rounded_at_random(people, fold(seed, _OWN_DRAWS + 1)) if self.has_whole_people else people
+        own, people = settled(model, t0, state)
+        rounded = people
+        if self.has_whole_people:
+            plan = None if isinstance(own, MarkovModel) else plan_if_needed(own, jnp.asarray(t0, float), people)
+            rounded = rounded_at_random(people, plan.stages if plan else (), fold(seed, _OWN_DRAWS + 1))
         return state | rounded, self.start_fault(people, t0)
 
     def start_fault(self, people: Compartments, t0: ArrayLike) -> Fault:

@@ -25,6 +25,7 @@ from jaxepi.process.markov import Markov
 from jaxepi.process.mean_field import fastest_rate, not_negative, runge_kutta_counts
 from jaxepi.process.moments import Moments
 from jaxepi.process.ode import ODE
+from jaxepi.process.pace import later_step
 from jaxepi.process.scatter import Scatter
 from jaxepi.process.sources import by_source
 from jaxepi.process.tilt import Tilt
@@ -35,6 +36,7 @@ from jaxepi.runtime import compiled
 _STEP_OF_FASTEST = 0.3  # the longest default step, over the time that the fastest flow takes
 _LEAPS = 4  # in such a step, since a leap's error is of first order
 _FEWEST_LEAPS = 64  # in a whole run, whose rates may be slow only at the start
+_STEPS_IN_A_BUMP = 4  # Runge-Kutta steps, from its top to where it has clearly fallen
 _MOST_HAZARD = 0.75  # of leaving a compartment in one step, up to which the step's limit costs under 0.1%
 
 
@@ -95,9 +97,7 @@ class HeldEvents(SteppedProcess):
 def with_steps(process: Process, model: Model, structure: Structure, start: float, end: float) -> Process:
     """The process that runs a model from `start` to `end`: the user's, with a default step if it needs one."""
     if isinstance(process, Leaping) and process.dt is None:
-        return with_arrays(
-            process.replace(dt=min(_default_step(model, start, end) / _LEAPS, _longest_leap(end - start)))
-        )
+        return with_arrays(process.replace(dt=_default_leap(model, start, end)))
     if isinstance(process, ODE) and structure.chance:
         if not isinstance(process.solver, diffrax.Tsit5):
             raise InputError(
@@ -123,7 +123,7 @@ def with_jumps(process: Process, model: Model, structure: Structure, start: floa
     else:  # Gillespie, which takes steps only as its moments
         fastest, leaving = _rates(model, start, end)
         own = process.dt if isinstance(process, Moments) else None
-        jumps = Jumps.for_steps(model, start, end, 2 * _default_step(model, start, end) if own is None else float(own))
+        jumps = Jumps.for_steps(model, start, end, 2 * _first_step(model, start, end) if own is None else float(own))
         if jumps and leaving > fastest:
             jumps = dataclasses.replace(jumps, longest_step=_STEP_OF_FASTEST / leaving)
     inner = with_fields(inner, {"jumps": jumps})
@@ -131,15 +131,27 @@ def with_jumps(process: Process, model: Model, structure: Structure, start: floa
 
 
 def _default_step(model: Model, start: float, end: float) -> float:
-    """A power of two, so that it seldom changes with the parameters."""
+    later = later_step(model, start, end, _MOST_HAZARD, _STEPS_IN_A_BUMP)
+    return min(_first_step(model, start, end), _power_of_two_below(later))
+
+
+def _default_leap(model: Model, start: float, end: float) -> float:
+    later = later_step(model, start, end, _STEP_OF_FASTEST / _LEAPS, _STEPS_IN_A_BUMP * _LEAPS)
+    longest = max(end - start, 1e-9) / _FEWEST_LEAPS
+    return min(_first_step(model, start, end) / _LEAPS, _power_of_two_below(min(later, longest)))
+
+
+def _first_step(model: Model, start: float, end: float) -> float:
+    """The step that suits the rates at the start, and the exits after each jump."""
     fastest = max(_rates(model, start, end))
     if not 0 < fastest < np.inf:
         return max(end - start, 1e-9)
-    return float(2 ** np.floor(np.log2(_STEP_OF_FASTEST / fastest)))
+    return _power_of_two_below(_STEP_OF_FASTEST / fastest)
 
 
-def _longest_leap(period: float) -> float:
-    return float(2 ** np.floor(np.log2(max(period, 1e-9) / _FEWEST_LEAPS)))
+def _power_of_two_below(step: float) -> float:
+    """So that a default step seldom changes with the parameters."""
+    return float(2 ** np.floor(np.log2(step)))
 
 
 def _checked_step(dt: Array | None, model: Model, start: float, end: float) -> float:

@@ -143,3 +143,44 @@ def test_an_axis_named_as_a_parameter_is_said_to_be():
 
     with pytest.raises(je.InputError, match="axis 'risk' has the name of the parameter"):
         je.simulate(ByRisk(), je.ODE(), [0, 1])
+
+
+def test_fractions_in_stages_keep_a_whole_total():
+    class Staged(je.Model):
+        def initial(self):
+            return {"S": 9.4, "I": je.ByStage(jnp.full(3, 0.2))}
+
+        def flows(self, t, x):
+            return {"recovery": je.Flow("I", "S", 0.5, stages=3)}
+
+    start = je.simulate(Staged(), je.ChainBinomial(1), [0], 1000).isel(time=0)
+    assert (start["S"] + start["I"].sum("I_stage") == 10).all()
+    np.testing.assert_allclose(start["I"].mean("replicate"), 0.2, atol=4 * 0.4 / 1000**0.5)
+
+
+def test_the_default_step_suits_transmission_that_is_fast_only_later():
+    class Festival(je.Model):
+        def initial(self):
+            return {"S": 1e12, "I": 1e6}
+
+        def flows(self, t, x):
+            return {"infection": je.Flow("S", "I", jnp.where((t >= 20) & (t < 23), 2.0, 0.0) * x["I"] / 1e12)}
+
+    growth = np.log(je.simulate(Festival(), je.TauLeap(), [0, 56])["I"][0, -1] / 1e6)
+    assert growth == pytest.approx(6, rel=0.075 / 2)  # the error of a step with the largest hazard allowed
+
+
+@pytest.mark.validation(in_ci=True)
+@pytest.mark.parametrize(("height", "process"), [(0.5, je.ChainBinomial()), (je.LatentWalk(0.5, 1e-9), je.ODE())])
+def test_the_default_step_resolves_a_brief_smooth_campaign(height, process):
+    class Brief(je.Model):
+        height: je.Positive
+
+        def initial(self):
+            return {"S": 1e8, "V": 0}
+
+        def flows(self, t, x):
+            return {"dose": je.Flow("S", "V", self.height * jnp.exp(-(((t - 17.3) / 0.1) ** 2)))}
+
+    exact = -1e8 * np.expm1(-0.05 * np.pi**0.5)
+    assert je.simulate(Brief(height), process, [0, 70])["V"][0, -1] == pytest.approx(exact, abs=4 * exact**0.5)
