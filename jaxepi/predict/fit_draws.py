@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.stats import chi2
@@ -156,7 +157,7 @@ def _drawn(
 
 @compiled
 def _log_priors(prior: Prior | Vague, positions: AnyArray) -> Array:
-    return jax.vmap(prior.log_density)(positions)
+    return jax.vmap(prior.log_density)(jnp.asarray(positions))
 
 
 @compiled
