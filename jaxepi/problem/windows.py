@@ -241,7 +241,9 @@ def window_of(stated: Window, table: pd.Series | pd.DataFrame) -> Window:
 
 
 def shared_rows(data: Data, index: pd.Index) -> np.ndarray:
-    """Whether anything in the data has a value at each of these times."""
+    """Whether each of these times has a value in a column that may have come from the same table."""
     tables = [data] if isinstance(data, pd.Series | pd.DataFrame) else data.values()
     filled = [each.dropna(how="all").index for each in tables if isinstance(each, pd.Series | pd.DataFrame)]
-    return np.any([np.zeros(len(index)), *map(index.isin, filled)], axis=0)
+    # One with rows of its own between these has a table of its own.
+    joined = [each for each in filled if np.trim_zeros(each.isin(index)).all()]
+    return np.any([np.zeros(len(index)), *map(index.isin, joined)], axis=0)

@@ -67,7 +67,7 @@ LAYOUTS = {
     "beside a daily column": (EVEN, STEP, None),
     "absent": (np.delete(EVEN, [2, 3]), STEP, STEP),
     "short": (EVEN, 1, 1),
-    "uneven": (np.array([2, 7, 10, 17, 24]), [2, 5, 3, 7, 7], None),
+    "uneven": (np.array([2, 7, 13, 16, 24]), [2, 5, 6, 3, 8], None),
     "merged": (np.delete(EVEN, 3), [3, 3, 3, 6, 3, 3, 3], "previous"),
 }
 
@@ -205,6 +205,16 @@ def assert_ode_agrees(case, process):
     for name, at in params.items():
         slope = (reference(params | {name: at + 1e-5}) - reference(params | {name: at - 1e-5})) / 2e-5
         assert gradient[name] == pytest.approx(slope, rel=1e-4, abs=1e-3)
+
+
+def test_a_missing_row_is_no_padding_for_a_column_in_another_table(monkeypatch):
+    # Without the row at 7 the counts look weekly, so that of day 10 could cover three days or eight.
+    monkeypatch.setitem(LAYOUTS, "uneven", (np.array([2, 7, 10, 17, 24]), [2, 5, 3, 7, 7], None))
+    case = Case(1, "none", (), (99, 99), "uneven", True, False, False, None)
+    with pytest.raises(je.InputError, match="missing row that is off its spacing"):
+        assert_ode_agrees(case, je.ODE())
+    monkeypatch.setitem(LAYOUTS, "uneven", (*LAYOUTS["uneven"][:2], "previous"))
+    assert_ode_agrees(case, je.ODE())
 
 
 @examples(2)
