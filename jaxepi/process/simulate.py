@@ -24,6 +24,7 @@ from jaxepi.model.structure import Structure, structure_of
 from jaxepi.process.base import DefaultStep, Move, Process, SteppedProcess, StochasticProcess
 from jaxepi.process.grid import Grid, rounding_slack
 from jaxepi.process.held import with_jumps, with_steps
+from jaxepi.process.leaping import Leaping
 from jaxepi.process.markov import Markov
 from jaxepi.process.moments import Moments
 from jaxepi.process.ode import ODE
@@ -35,6 +36,8 @@ from jaxepi.runtime import compiled, in_parallel
 _BATCH = 1024  # replicates whose state fits a core's cache
 _MOST_NUMBERS = 2**35  # 256 GiB
 _MOST_STEPS = 10**8  # of one run
+_HALVINGS = 4  # of a default leap, which leave an error of at most 0.25% in each e-fold of growth
+_MANY_STEPS = 2**16  # beyond which it is not halved
 
 
 def simulate(model: Model, process: Process, times: Vector, replicates: int = 1, seed: SeedLike = 0) -> xr.Dataset:
@@ -87,7 +90,7 @@ def run_replicates(model: Model, process: Process, times: Vector, replicates: in
     times = checked_times(times)
     replicates = require_whole("replicates", replicates)
     seed = as_seed(seed)
-    model, process, structure = prepare(model, process, times[0], times[-1])
+    model, process, structure = prepare(model, _with_fine_leap(model, process, times), times[0], times[-1])
     check_start(model, times[0])
     refuse_still_walks(model)
     grid = Grid.covering(model, structure, times[0], [times])
@@ -112,6 +115,15 @@ def run_replicates(model: Model, process: Process, times: Vector, replicates: in
     kept = np.arange(replicates) % distinct
     paths = jax.tree.map(lambda *parts: np.concatenate(parts)[kept], *batches)
     return Simulation(paths, model, process, structure, grid, times, replicates, seed)
+
+
+def _with_fine_leap(model: Model, process: Process, times: np.ndarray) -> Process:
+    """A leap's error adds up as an outbreak grows, and here no data can settle an open step, so it is made short."""
+    if not isinstance(process, Leaping) or process.dt is not None:
+        return process
+    dt = float(vars(prepare(model, process, times[0], times[-1])[1])["dt"])
+    affordable = np.floor(np.log2(_MANY_STEPS * dt / max(times[-1] - times[0], dt)))
+    return process.replace(dt=dt / 2 ** np.clip(affordable, 0, _HALVINGS))
 
 
 def labelled(

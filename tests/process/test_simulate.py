@@ -167,7 +167,7 @@ def test_the_default_step_suits_transmission_that_is_fast_only_later():
             return {"infection": je.Flow("S", "I", jnp.where((t >= 20) & (t < 23), 2.0, 0.0) * x["I"] / 1e12)}
 
     growth = np.log(je.simulate(Festival(), je.TauLeap(), [0, 56])["I"][0, -1] / 1e6)
-    assert growth == pytest.approx(6, rel=0.075 / 2)  # the error of a step with the largest hazard allowed
+    assert growth == pytest.approx(6, rel=0.075 / 16 / 2)  # the error of a step with the largest hazard allowed
 
 
 @pytest.mark.validation(in_ci=True)
