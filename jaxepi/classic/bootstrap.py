@@ -9,7 +9,9 @@ DRAWS = 400
 
 def with_noise(counts: np.ndarray, variances: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """Gamma draws with these means and variances."""
-    scale = np.maximum(variances / np.maximum(counts, 1e-12), 1e-12)
+    means = np.maximum(counts, 1e-12)
+    ratios = variances / means
+    scale = np.maximum(ratios, 1e-12)
     return generator.gamma(counts / scale, scale)
 
 

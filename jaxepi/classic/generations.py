@@ -271,6 +271,8 @@ def _simulate(
     cases = np.full((require_whole("replicates", replicates), observed.size), int(observed[0]))
     susceptible = int(s0) - cases[:, 0]
     for step in range(1, observed.size):
-        cases[:, step] = rng.binomial(susceptible, -np.expm1(-beta * cases[:, step - 1] / (population or s0)))
+        force = beta * cases[:, step - 1] / (population or s0)
+        chance = -np.expm1(-force)
+        cases[:, step] = rng.binomial(susceptible, chance)
         susceptible -= cases[:, step]
     return xr.Dataset({"cases": (("replicate", "time"), cases)}, observed.coords)

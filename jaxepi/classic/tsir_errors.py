@@ -20,7 +20,9 @@ class Regression(NamedTuple):
     def residuals(self, infected: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The working residuals on the log scale, and their weights."""
         susceptible = np.maximum(self.mean_susceptible + deviation[:-1], 1.0)
-        mean = np.exp(self.log_beta[self.season[:-1]]) * (infected[:-1] + 1) ** self.alpha * susceptible
+        beta = np.exp(self.log_beta)[self.season[:-1]]
+        pressure = (infected[:-1] + 1) ** self.alpha
+        mean = beta * pressure * susceptible
         ratio = (infected[1:] + 1) / mean
         return (np.log(ratio), np.ones_like(mean)) if self.family == "lognormal" else (ratio - 1, mean)
 

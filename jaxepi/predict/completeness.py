@@ -52,7 +52,9 @@ class Completeness(NamedTuple):
         """Draws of the last `rows` counts once they are final, by draw, date and place. A missing count stays NaN."""
         counts = self.counts.to_numpy()[-rows:]
         known = np.nan_to_num(counts).clip(0).round().astype(np.int64)
-        errors = self.scale[-rows:] * generator.standard_t(self.degrees[-rows:], (draws, *counts.shape))
+        degrees = self.degrees[-rows:]
+        standard = generator.standard_t(degrees, (draws, *counts.shape))
+        errors = self.scale[-rows:] * standard
         growth = np.exp(errors.clip(-_FARTHEST, _FARTHEST)) / self.share[-rows:]
         # Reported and late cases are Poisson counts with one intensity, which has Jeffreys' prior.
         late = generator.poisson(generator.gamma(known + 0.5, size=growth.shape) * (growth - 1).clip(0))

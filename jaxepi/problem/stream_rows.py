@@ -52,7 +52,10 @@ def schedule_of(
         kept, starts = counts.windows(window_of(projection.window, table), t0, since)
         times, values = times[kept], values[kept]
         starts[0] = _first_start(name, times, starts, projection, clock, t0) if since is None else since
-        opens = starts[np.append(since is not None or starts[0] > t0, starts[1:] > times[:-1])]
+        is_late = since is not None or bool(starts[0] > t0)
+        after_gap = starts[1:] > times[:-1]
+        is_opening = np.append(is_late, after_gap)
+        opens = starts[is_opening]
     else:
         opens = np.array([] if since is None else [since])
         starts = np.append(t0 if since is None else since, times[:-1])

@@ -46,7 +46,9 @@ def _smooth(values: np.ndarray, width: float) -> np.ndarray:
     gaps = (known - np.arange(len(values))[:, None]) / width
     powers = gaps[..., None] ** np.arange(3)
     weighted = (powers * np.exp(-(gaps[..., None] ** 2) / 2)).swapaxes(1, 2)
-    return np.linalg.solve(weighted @ powers + 1e-9 * np.eye(3), weighted @ values[known, None])[:, 0, 0]
+    normal = weighted @ powers + 1e-9 * np.eye(3)
+    moments = weighted @ values[known, None]
+    return np.linalg.solve(normal, moments)[:, 0, 0]
 
 
 def _in_past_years(values: np.ndarray, weeks: int) -> np.ndarray:

@@ -69,7 +69,9 @@ def profile_points(
         (below, low), (above, high) = in_parallel(walk, (-1, 1))
         walked = np.array(below + above)
         grid = np.linspace(low, high, points)
-        nearest = walked[np.abs(walked[:, coordinate] - grid[:, None]).argmin(1)]
+        offsets = walked[:, coordinate] - grid[:, None]
+        rows = np.abs(offsets).argmin(1)
+        nearest = walked[rows]
         positions, logliks = zip(
             *in_parallel(lambda index: point(nearest[index], grid[index], index), range(points)), strict=True
         )
