@@ -40,7 +40,7 @@ def replay(
     traced, shapes = jax.make_jaxpr(function, return_shape=True)({name: each.value for name, each in state.items()})
 
     def run(closed: Jaxpr | ClosedJaxpr, inputs: Sequence[Operand]) -> list[Operand]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr: Any = getattr(closed, "jaxpr", closed)  # the two are one class in later JAX
         known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
         known |= dict(zip(jaxpr.invars, inputs, strict=True))
 
