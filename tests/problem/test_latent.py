@@ -128,8 +128,8 @@ def test_the_drifting_sirs_posterior_is_that_of_importance_sampling():
     found = posterior.summary().loc["beta.sd"]
     assert abs(found["mean"] - np.average(grid, weights=weights)) < 4 * found["mcse"] + 0.004
     hidden = je.hidden_states(posterior).paths
-    dt = float(DRIFTING.process.dt)  # a case lasts a geometric number of steps, in each of which some escape the others
-    escaping = np.exp(-dt * hidden["beta"] * hidden["I"] / 1000)
-    np.testing.assert_allclose(hidden["Rt"], hidden["beta"] * dt / -np.expm1(-0.2 * dt) * hidden["S"] / 1000 * escaping)
+    dt = float(DRIFTING.process.dt)  # Rt is a step's infections for each case, times the steps that a case lasts
+    infections = hidden["S"] * -np.expm1(-dt * hidden["beta"] * hidden["I"] / 1000)
+    np.testing.assert_allclose(hidden["Rt"] * hidden["I"], infections / -np.expm1(-0.2 * dt))
     steps = np.log(je.forecast(posterior, 2).tree["paths"]["beta"]).diff("time")[:, 0]
     assert abs(np.mean(steps**2) - found["mean"] ** 2 - found["sd"] ** 2) < 4 * stats.sem(steps**2) + 0.004
