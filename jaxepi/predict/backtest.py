@@ -12,11 +12,14 @@ import jaxepi
 from jaxepi.aliases import Time, Times
 from jaxepi.data.vintages import Vintages
 from jaxepi.errors import ComputationError, InputError, require_between, require_whole, unknown_name
+from jaxepi.observe.column import columns_read
 from jaxepi.observe.events import Events
+from jaxepi.observe.multinomial import Multinomial
 from jaxepi.observe.projections import Incidence
 from jaxepi.predict.forecast import forecast
 from jaxepi.predict.future import last_datum_time
 from jaxepi.predict.history import History, model_time
+from jaxepi.problem.columns import stratum_names
 from jaxepi.problem.panel import Panel
 from jaxepi.problem.problem import Problem
 from jaxepi.process.grid import rounding_slack
@@ -83,7 +86,8 @@ def backtest(
         tables = []
         for place, own in ready.items():
             reach = model_time(own, labels[number]) + horizon - last_datum_time(own)
-            predicted = forecast(result, reach, forecast_seed, draws=count, place=place, inputs={})
+            sizes = _sample_sizes(places[place])
+            predicted = forecast(result, reach, forecast_seed, draws=count, place=place, inputs=sizes)
             table = _scored(places[place], own, predicted, labels[number], generator)
             tables.append(table if place is None or table.empty else _in_place(table, place))
             failed += predicted.checks.failed
@@ -131,6 +135,20 @@ def _places(problem: Problem | Panel) -> Mapping[Hashable, Problem]:
             "`backtest` fits again at each origin, so it takes a Problem or a Panel with counts or measurements."
         )
     return {None: problem}
+
+
+def _sample_sizes(problem: Problem) -> dict[str, pd.Series]:
+    """The totals that each Multinomial takes from its own rows. They are inputs, and so are known beyond an origin."""
+    sizes = {}
+    for name, stream in problem.space.streams.items():
+        if isinstance(stream.family, Multinomial) and f"{name}_total" in columns_read(stream.family):
+            schedule = problem.schedules[name]
+            totals = np.broadcast_to(schedule.values.sum(-1, keepdims=True), schedule.values.shape)
+            labels = problem.clock.to_labels(schedule.times)
+            strata = stratum_names(stream.family.projection.coords)
+            for stratum, each in zip(strata, totals.reshape(len(labels), -1).T, strict=True):
+                sizes[f"{name}_total_{stratum}"] = pd.Series(each, labels).fillna(0)  # a missing row is not scored
+    return sizes
 
 
 def _observed_times(problem: Problem) -> np.ndarray:

@@ -103,3 +103,19 @@ def test_a_filter_scores_a_row_once():
     exact = np.log(stats.multinomial.pmf(SEEN[0], 100, weeks / weeks.sum(1, keepdims=True)).mean())
     filtered = je.particle_filter(problem)
     assert filtered.loglik == pytest.approx(exact, abs=4 * filtered.loglik_se + 0.02)
+
+
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_a_backtest_scores_shares_of_each_rows_own_total(is_dated):
+    totals = np.array([100, 200, 50, 300, 1000, 20, 5000])
+    days = 7 * np.arange(1, 8)
+    start = pd.Timestamp("2021-01-03") if is_dated else 0
+    index = start + pd.to_timedelta(days, "D") if is_dated else days
+    table = pd.DataFrame(np.outer(totals, SHARES).round(), index, list("abc"))
+    table.iloc[5] = np.nan
+    problem = je.Problem(Strains(ARRIVING), je.ODE(), {"seq": table}, start, {"seq": je.Multinomial(NEW)})
+    scores = je.backtest(problem, 21, [index[3]], fit=lambda known: known).tree["scores"].to_dataset().to_dataframe()
+    own = scores.query("forecaster == 'model' and stream == 'seq[a]'")
+    sizes = totals[[4, 6]]
+    # Four standard errors of the 5% quantile of 1,000 draws, and a count for rounding.
+    assert (abs(own["low"] - stats.binom.ppf(0.05, sizes, 0.6)) < 0.27 * np.sqrt(0.24 * sizes) + 1).all()
